@@ -1,0 +1,1 @@
+"""The Bayesian bootstrap of nonlinear regression."""
