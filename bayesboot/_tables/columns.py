@@ -69,10 +69,7 @@ class Column:
             raise self._not_a_number(int((self._kinds == Kind.TEXT).argmax()))
         values, _, refused = self._convert(table)
         if refused.any():
-            raise ValueError(
-                f"{self._describe(int(refused.argmax()))}, which is not a number under "
-                f"{option('decimal', self._options.decimal)}; correct the cell or the option"
-            )
+            raise self._against_option(int(refused.argmax()))
         if np.isinf(values).any():
             raise self._not_a_number(int(np.isinf(values).argmax()))
         return values
@@ -84,6 +81,9 @@ class Column:
                 return np.full(len(self._cells), np.nan)
             return self.labels()
         values, spelled, refused = self._convert(table)
+        if self._options.decimal == "," and self._counts[[Kind.POINT, Kind.POINT_UNSURE]].all():
+            # As text, 0.5 would still pass float(), beside a 1.234 respelled as 1234.
+            raise self._against_option(int((self._kinds == Kind.POINT).argmax()))
         if not refused.any() and not self._counts[Kind.ZERO_PADDED]:
             whole = self._kinds == Kind.INTEGER
             # Longer integers are barcodes, which a float would round into one another.
@@ -159,6 +159,12 @@ class Column:
     def _describe(self, index: int) -> str:
         place = self._grid.cell_place(self._rows[index], self.position, quote(self.name))
         return f"{place} holds {quote(written(self._cells[index]))}"
+
+    def _against_option(self, index: int) -> ValueError:
+        return ValueError(
+            f"{self._describe(index)}, which is not a number under "
+            f"{option('decimal', self._options.decimal)}; correct the cell or the option"
+        )
 
     def _not_a_number(self, index: int) -> ValueError:
         cell = written(self._cells[index])

@@ -25,7 +25,9 @@ _JSON = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\ud800-\udfff]")
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"
 # Five bytes have no meaning in Windows-1252. Keeping them keeps different labels different.
-_WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _DIFFERS_BY_CODE_PAGE = re.compile("[^\x00-\x7f\xa0µ°±·§©®«»–—‘’“”„…‰•™]")
 SAVE_AS = "save the table as .xlsx or CSV"
 
@@ -42,13 +44,13 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
         text = data.decode(declared or "utf-8")
     except UnicodeError as error:
         if declared:
-            start = getattr(error, "start", 0)
-            line = data.count(b"\n", 0, start) + 1
+            end = error.start if isinstance(error, UnicodeDecodeError) else 0
+            line = data.count(b"\n", 0, end) + 1
             advice = "save it again" if marked else f"name its encoding with {option('encoding')}"
             raise ValueError(
                 f"line {line} of the file is not valid {declared!r} text; {advice}"
             ) from None
-        text, assumed = codecs.charmap_decode(data, "strict", _WESTERN)[0], True  # type: ignore[arg-type]
+        text, assumed = _as_western(data), True
     text = visible(text.rstrip("\x00\x1a"))
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if control := _CONTROL.search(text):
@@ -73,6 +75,14 @@ def visible(text: str) -> str:
 def depends_on_code_page(text: str) -> bool:
     """Whether another Windows code page would have given other letters."""
     return _DIFFERS_BY_CODE_PAGE.search(text) is not None
+
+
+def _as_western(data: bytes) -> str:
+    """Windows-1252, or UTF-8 into which a few Windows-1252 bytes were pasted."""
+    high = len(data) - len(data.decode("ascii", "ignore"))
+    stray = len(data) - len(data.decode("utf-8", "ignore").encode())
+    base = "utf-8" if 4 * stray < high else "ascii"
+    return data.decode(base, "surrogateescape").translate(_WESTERN)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -80,6 +80,9 @@ def _find_delimiter(source: list[str]) -> str:
     weights = [1 + 4 * min(sum(map(str.isdigit, line)), 8) for line in sample]
     scores: dict[str, tuple[int, bool]] = {}
     for delimiter in ("\t", ";", "|", ",", WHITESPACE):
+        # Labels hold spaces too, so whitespace competes only with commas that may be decimal.
+        if delimiter == WHITESPACE and any(key != "," or fits for key, (_, fits) in scores.items()):
+            break
         rows = [_split_line(line, delimiter) for line in _prepared(sample, delimiter)]
         widths: Counter[int] = Counter()
         for row, weight in zip(rows, weights, strict=True):
@@ -95,9 +98,6 @@ def _find_delimiter(source: list[str]) -> str:
         scores[delimiter] = (digits * (1 + headed), headed)
         if delimiter == "," and not headed and "," not in sample[0] and _one_column(sample):
             del scores[delimiter]
-        # Labels hold spaces too, so whitespace competes only with commas that may be decimal.
-        if delimiter == "," and any(name != "," or fits for name, (_, fits) in scores.items()):
-            break
     return max(scores, key=scores.__getitem__, default=_fallback(sample))
 
 

@@ -15,6 +15,8 @@ _SUMMARY = re.compile(
     r"[.:]?",
     re.IGNORECASE,
 )
+_NO_UNIT = frozenset(["", "-", "–", "—"])
+_STATISTICS = ("mean", "average", "median", "sd", "sem", "stdev")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ def find_layout(grid: Grid, options: Options) -> Layout:
             f"{quote(grid.text(max(top, 0)))}; if that is not the header, pass "
             f"{option('header_row')}"
         )
+    _point_out_statistics(grid, rows, profile, notes)
     names = [" ".join(written(cell).split()) for cell in header]
     if grid.sheet is None and header:
         names = _aligned(grid, rows, top, names, notes)
@@ -137,6 +140,9 @@ def _without_headings(
             dropped.append(index)
             continue
         leading = index == rows[0]
+        if leading and set(row) <= _NO_UNIT:
+            dropped.append(index)
+            continue
         if not (
             leading or grid.after_blank[index - 1 : index + 1].any() or len(row) == len(header)
         ):
@@ -188,11 +194,12 @@ def _without_footer(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[
         first = min(texts)
         repeated = (grid.column(first, rows[max(0, end - 1000) : end - 1]) == row[first]).any()
         sparse = len(numbers) + len(texts) < len(profile.usual)
+        misplaced = first == 0 and 0 in profile.numeric
         if repeated:
             break
         if len(texts) == 1 and numbers and _SUMMARY.fullmatch(row[first]):
             summaries.append(index)
-        elif (not numbers or first == 0 in profile.numeric) and _is_remark(grid, index, sparse):
+        elif (not numbers or misplaced) and _is_remark(grid, index, sparse):
             remarks.append(index)
         else:
             break
@@ -208,6 +215,20 @@ def _without_footer(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[
     _note(grid, summaries, "was taken for a summary of the rows above", notes)
     _note(grid, remarks, "was taken for a note", notes)
     return rows[:end]
+
+
+def _point_out_statistics(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[str]) -> None:
+    """Warn of a mean among the rows, which would pass for an observation with that label."""
+    for position in sorted(profile.usual - profile.numeric)[:2]:
+        labels = grid.column(position, rows)
+        found = [label for label in set(labels) if label.lower() in _STATISTICS]
+        if found:
+            index = int(rows[np.isin(labels, found).argmax()])
+            notes.append(
+                f"{grid.place(index)}, {quote(grid.text(index))}, looks like a summary but was "
+                "read as data; delete it if it is one"
+            )
+            return
 
 
 def _is_remark(grid: Grid, index: int, sparse: bool) -> bool:
@@ -282,10 +303,8 @@ def _check_short_rows(
 ) -> None:
     """Refuse short rows whose cells may be cut or shifted, and point out the others."""
     spaced = grid.delimiter == WHITESPACE
-    if spaced:
-        width = named or int(grid.extents[rows].max())
-    else:
-        width = max(profile.usual, default=0) + 1
+    longest = named or int(grid.extents[rows].max())
+    width = longest if spaced else max(profile.usual, default=0) + 1
     short = rows[grid.lengths[rows] < width]
     if not len(short):
         return
