@@ -76,6 +76,8 @@ def _find_delimiter(source: list[str]) -> str:
     sample = [line for line in filled if not line.lstrip().startswith("#")]
     if len(sample) < 2:
         sample = filled
+    if _aligned_with_tabs(sample):
+        return WHITESPACE
     # Titles and notes can outnumber the rows of a short table, but hold fewer digits.
     weights = [1 + 4 * min(sum(map(str.isdigit, line)), 8) for line in sample]
     scores: dict[str, tuple[int, bool]] = {}
@@ -99,6 +101,14 @@ def _find_delimiter(source: list[str]) -> str:
         if delimiter == "," and not headed and "," not in sample[0] and _one_column(sample):
             del scores[delimiter]
     return max(scores, key=scores.__getitem__, default=_fallback(sample))
+
+
+def _aligned_with_tabs(sample: list[str]) -> bool:
+    """Whether tabs only line up the cells: their count varies while that of the words does not."""
+    if any(mark in line for line in sample for mark in ';|"') or "," in "".join(sample[:1]):
+        return False
+    tabs = {line.strip().count("\t") for line in sample}
+    return len(tabs) > 1 and len({len(line.split()) for line in sample}) == 1
 
 
 def _fallback(sample: list[str]) -> str:

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.fixture(scope="module")
 def clean():
-    return pd.read_csv(reference("real/Puromycin.csv"), float_precision="round_trip")
+    return pd.read_csv(reference("real/Puromycin.csv"))
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +83,8 @@ SPELLINGS = {
     "semicolons": lambda t: t.replace(",", ";"),
     "spaces": lambda t: t.replace(",", " "),
     "aligned": lambda t: lines(t, lambda s: "".join(f"{c:>12}" for c in s.split(","))),
-    "tabs and spaces": lambda t: lines(t, lambda s: s.replace(",", "\t", 1).replace(",", " ")),
+    "tabs and spaces": lambda t: t.replace(",t", " t").replace(",", "\t"),
+    "aligned with tabs": lambda t: t.replace(",t", "\t\tt").replace(",", "\t"),
     "semicolons, decimal commas": german,
     "tabs, decimal commas": lambda t: german(t, "\t"),
     "spaces, decimal commas": lambda t: german(t, " "),
