@@ -1,0 +1,1 @@
+"""Formulas and traced functions as one expression graph, with exact derivatives."""
