@@ -1,0 +1,125 @@
+"""The compiled evaluator: one fused, vectorised loop per expression, without the GIL.
+
+The generated source holds numbered variables, numbers and names from this module, and no text of
+the user's.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from bayesboot._arrays import Array
+from bayesboot._engine import vecmath
+from bayesboot._engine.curves import Curve, SymbolicCurve
+from bayesboot._expression.graph import Expression
+
+_COMPILING = threading.Lock()
+_TEMPLATES = {
+    "add": "{} + {}",
+    "subtract": "{} - {}",
+    "multiply": "{} * {}",
+    "divide": "{} / {}",
+    "negative": "-{}",
+    "less": "np.float64({} < {})",
+    "less_equal": "np.float64({} <= {})",
+    "greater": "np.float64({} > {})",
+    "greater_equal": "np.float64({} >= {})",
+    "equal": "np.float64({} == {})",
+    "not_equal": "np.float64({} != {})",
+    "where": "{1} if {0} != 0.0 else {2}",
+    "minimum": "{0} if ({0} <= {1}) | ({0} != {0}) else {1}",
+    "maximum": "{0} if ({0} >= {1}) | ({0} != {0}) else {1}",
+    "finite_or_zero": "{0} if abs({0}) < inf else 0.0",
+    "erf": "math.erf({})",
+    "erfc": "math.erfc({})",
+    "gammaln": "math.lgamma({})",
+    "digamma": "digamma({})",
+}
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def _digamma(x: float) -> float:
+    """By reflection, the recurrence up to 15, and then the asymptotic series."""
+    total = 0.0
+    if x < 0:
+        total, x = -math.pi / math.tan(math.pi * x), 1 - x
+    while x < 15:
+        total, x = total - 1 / x, x + 1
+    u = 1 / (x * x)
+    tail = u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u * (1 / 240 - u / 132))))
+    return total + math.log(x) - 0.5 / x - tail
+
+
+def _statement(body: Expression, position: int, q: int) -> str:
+    name, *operands = body.nodes[position]
+    if name == "constant":
+        code = repr(float(operands[0]))
+    elif name == "input":
+        code = (
+            f"theta[{operands[0]}, b]" if operands[0] < q else f"features[{operands[0] - q}, d, i]"
+        )
+    elif name in _TEMPLATES:
+        code = _TEMPLATES[name].format(*(f"v{i}" for i in operands))
+    else:
+        module = "vecmath" if hasattr(vecmath, name) else "np"
+        code = f"{module}.{name}({', '.join(f'v{i}' for i in operands)})"
+    return f"v{position} = {code}"
+
+
+def _source(body: Expression, q: int) -> str:
+    per_row = [any(key >= q for key in keys) for keys in body.dependencies]
+    pairs = [(j, k) for j in range(q) for k in range(j + 1)]
+    before = [_statement(body, i, q) for i, varies in enumerate(per_row) if not varies]
+    before += [f"{s} = 0.0" for s in ("f", *(f"g{j}" for j in range(q)))]
+    before += [f"h{j}_{k} = 0.0" for j, k in pairs]
+    loop = [_statement(body, i, q) for i, varies in enumerate(per_row) if varies]
+    loop += ["w = weights[m, i]", f"r = v{body.outputs[0]} - y[e, i]", "f = add(f, w * r, r)"]
+    for j, position in enumerate(body.outputs[1:]):
+        loop += [f"s{j} = " + _TEMPLATES["finite_or_zero"].format(f"v{position}")]
+        loop += [f"w{j} = w * s{j}", f"g{j} = add(g{j}, w{j}, r)"]
+    loop += [f"h{j}_{k} = add(h{j}_{k}, w{j}, s{k})" for j, k in pairs]
+    after = ["value[b] = 0.5 * f", *(f"gradient[{j}, b] = g{j}" for j in range(q))]
+    after += [f"curvature[{j}, {k}, b] = curvature[{k}, {j}, b] = h{j}_{k}" for j, k in pairs]
+    return "\n".join(
+        [
+            "def kernel(theta, features, feature_of, y, y_of, weights, weights_of,",
+            "           value, gradient, curvature):",
+            "    for b in range(theta.shape[1]):",
+            "        d, e, m = feature_of[b], y_of[b], weights_of[b]",
+            *(8 * " " + line for line in before),
+            "        for i in range(y.shape[1]):",
+            *(12 * " " + line for line in loop),
+            *(8 * " " + line for line in after),
+        ]
+    )
+
+
+@lru_cache(maxsize=64)
+def _kernel(body: Expression, q: int) -> Callable[..., None]:
+    scope: dict[str, Any] = {"np": np, "math": math, "vecmath": vecmath, "digamma": _digamma}
+    scope.update(add=vecmath.accumulate, inf=math.inf, nan=math.nan)
+    exec(_source(body, q), scope)
+
+    def array(ndim: int, dtype: Any = numba.float64, readonly: bool = True) -> Any:
+        return numba.types.Array(dtype, ndim, "C", readonly=readonly)
+
+    index = array(1, numba.intp)
+    inputs = (array(2), array(3), index, array(2), index, array(2), index)
+    signature = numba.void(*inputs, *(array(ndim, readonly=False) for ndim in (1, 2, 3)))
+    return numba.njit(signature, nogil=True, error_model="numpy")(scope["kernel"])
+
+
+def sums(curve: Curve, theta: Array, *data: Array) -> tuple[Array, Array, Array]:
+    """As `numpy_sums.sums`, for a curve that has an expression."""
+    assert isinstance(curve, SymbolicCurve)
+    q, size = theta.shape
+    with _COMPILING:
+        kernel = _kernel(curve.body, q)
+    out = np.empty(size), np.empty((q, size)), np.empty((q, q, size))
+    kernel(np.ascontiguousarray(theta), *data, *out)
+    return out

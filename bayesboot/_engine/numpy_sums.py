@@ -1,0 +1,73 @@
+"""The NumPy evaluator: a curve's weighted sums of squares, in tiles that stay in the cache."""
+
+import numpy as np
+
+from bayesboot._arrays import Array
+from bayesboot._engine.curves import Curve, OpaqueCurve
+
+_TILE = 2**15  # draws × rows
+
+
+def sums(
+    curve: Curve,
+    theta: Array,
+    features: Array,
+    feature_of: Array,
+    y: Array,
+    y_of: Array,
+    weights: Array,
+    weights_of: Array,
+) -> tuple[Array, Array, Array]:
+    """Half the sum of squares, its gradient and JᵀWJ, for each column of `theta` (q, B).
+
+    Member b of the batch uses ``features[:, feature_of[b]]``, ``y[y_of[b]]`` and
+    ``weights[weights_of[b]]``.
+    """
+    (q, size), n = theta.shape, y.shape[1]
+    opaque = isinstance(curve, OpaqueCurve)
+    value, gradient, curvature = np.zeros(size), np.zeros((q, size)), np.zeros((q, q, size))
+    height = n if opaque else min(n, _TILE)  # a function may need its whole column
+    width = max(1, _TILE // height)
+    # NumPy is fast along the last axis only, so the longer one goes there.
+    rows_last = opaque or height >= min(width, size)
+
+    def tile(array: Array, which: Array, rows: slice) -> Array:
+        part = array[..., rows] if array.shape[-2] == 1 else array[..., which, rows]
+        return part if rows_last else np.ascontiguousarray(part.swapaxes(-1, -2))
+
+    for first in range(0, size, width):
+        b = slice(first, first + width)
+        point = theta[:, b, None] if rows_last else theta[:, None, b]
+        for top in range(0, n, height):
+            rows = slice(top, top + height)
+            mean, *slopes = curve.jet(point, tile(features, feature_of[b], rows))
+            residual = mean - tile(y, y_of[b], rows)
+            w = tile(weights, weights_of[b], rows)
+            local = _reduce(residual, slopes, w, rows_last)
+            if not np.isfinite(local[2].sum()):
+                slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes]
+                local = _reduce(residual, slopes, w, rows_last)
+            value[b] += local[0]
+            gradient[:, b] += local[1]
+            curvature[..., b] += local[2]
+    return value, gradient, curvature
+
+
+def _reduce(
+    residual: Array, slopes: list[Array], w: Array, rows_last: bool
+) -> tuple[Array, Array, Array]:
+    def dot(a: Array, b: Array) -> Array:
+        return np.einsum("bi,bi->b" if rows_last else "ib,ib->b", a, b)
+
+    weighted = w * residual
+    shape, q = weighted.shape, len(slopes)
+    slopes = [s if np.shape(s) == shape else np.broadcast_to(s, shape) for s in slopes]
+    value = dot(weighted, residual) / 2
+    gradient, curvature = np.empty((q, value.size)), np.empty((q, q, value.size))
+    for j in range(q):
+        gradient[j] = dot(weighted, slopes[j])
+    for j in range(q):
+        np.multiply(w, slopes[j], out=weighted)
+        for k in range(j + 1):
+            curvature[j, k] = curvature[k, j] = dot(weighted, slopes[k])
+    return value, gradient, curvature

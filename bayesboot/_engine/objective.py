@@ -1,0 +1,143 @@
+"""The weighted least-squares objective of a `Problem`, as an evaluator for the solver."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bayesboot._arrays import Array
+from bayesboot._engine import numpy_sums
+from bayesboot._engine.problem import Cell, Problem
+
+ENGINES = ("auto", "numpy", "numba")
+
+_COMPILING_PAYS = 1.5e9  # NumPy element operations that take as long as importing and compiling
+_MOST_COMPILED = 16  # arguments; the kernel, and the time to compile it, grow as their square
+_MOST_POOLED = 64  # distinct rows; pooling costs a dense product with this many columns
+
+
+class _Pool(NamedTuple):
+    """Rows with equal predictors, which need the curve only once."""
+
+    features: Array  # (k, 1, distinct)
+    centre: Array  # (distinct,), the plain mean of the responses
+    totals: Array  # (n, 2 distinct + 1), sums w, w (y - centre) and w (y - centre)²
+
+
+_POOLS: WeakKeyDictionary[Problem, _Pool | None] = WeakKeyDictionary()
+
+
+def _pool(problem: Problem) -> _Pool | None:
+    if problem not in _POOLS:
+        _POOLS[problem] = None
+        cell, n = problem.cells[0], problem.n_rows
+        if problem.n_sets > 1 or problem.index is not None or problem.opaque or not 30 <= n <= 2e4:
+            return None
+        if len(cell.features) and np.unique(cell.features[0]).size <= _MOST_POOLED:
+            distinct, codes = np.unique(cell.features[:, 0], axis=1, return_inverse=True)
+            if distinct.shape[1] <= min(_MOST_POOLED, n // 2):
+                member = np.eye(distinct.shape[1])[codes.ravel()]
+                centre = cell.y[0] @ member / member.sum(0)
+                spread = (cell.y[0] - member @ centre)[:, None]
+                totals = np.hstack([member, member * spread, spread**2])
+                _POOLS[problem] = _Pool(distinct[:, None], centre, totals)
+    return _POOLS[problem]
+
+
+def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool = True) -> str:
+    """Settle "auto", from the size of the job alone, so that a seed always gives one answer."""
+    if problem.opaque:
+        if engine == "numba":
+            raise ValueError(
+                "engine='numba' needs a formula, or a function of elementwise NumPy operations. "
+                "This function cannot be traced: use engine='auto'."
+            )
+        return "numpy"
+    if engine != "auto":
+        return engine
+    pool, q = _pool(problem) if pooling else None, problem.curve.size
+    rows = problem.n_rows if pool is None else pool.centre.size
+    operations = 5 * refits * rows * (8 * q + q * (q + 3) // 2)
+    return "numba" if operations > _COMPILING_PAYS and q <= _MOST_COMPILED else "numpy"
+
+
+def _sums_of(engine: str) -> Callable[..., tuple[Array, Array, Array]]:
+    if engine == "numpy":
+        return numpy_sums.sums
+    from bayesboot._engine import numba_sums
+
+    return numba_sums.sums
+
+
+class Objective:
+    """Half the weighted sum of squares, for a batch whose member b fits data set ``owner[b]``.
+
+    Parameters
+    ----------
+    problem : Problem
+        The curve and the data sets.
+    owner : ndarray
+        The data set of each member.
+    weights : ndarray, optional
+        A row of weights for each member. By default every weight is 1.
+    engine : {"numpy", "numba"}
+        What computes the sums.
+    """
+
+    def __init__(
+        self, problem: Problem, owner: Array, weights: Array | None = None, engine: str = "numpy"
+    ) -> None:
+        self._curve, self._size, self._sums = problem.curve, problem.n_parameters, _sums_of(engine)
+        self._opaque = problem.opaque
+        self._owner = self._y_of = self._weights_of = owner
+        if weights is None:
+            weights = np.ones(problem.y.shape) if problem.precision is None else problem.precision
+        else:
+            self._weights_of = np.arange(len(weights))
+            if problem.precision is not None:
+                shared = problem.n_sets == 1
+                weights = weights * (problem.precision if shared else problem.precision[owner])
+        self._offset = None
+        pool = _pool(problem) if engine == "numpy" else None
+        if pool is None:
+            self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
+            return
+        totals = weights @ pool.totals
+        mass, moment = np.hsplit(totals[:, :-1], 2)
+        shift = moment / np.where(mass > 0, mass, 1.0)
+        self._offset = np.maximum(totals[:, -1] - np.einsum("bi,bi->b", shift, moment), 0) / 2
+        self._cells = [(Cell(slice(None), slice(None), pool.features, pool.centre + shift), mass)]
+        self._y_of = self._weights_of
+
+    def __call__(self, theta: Array, members: Array) -> tuple[Array, Array, Array]:
+        """Evaluate, as the solver's `Evaluator`."""
+        owner, y_of, weights_of = (a[members] for a in (self._owner, self._y_of, self._weights_of))
+        p, size = self._size, members.size
+        total = None
+        with np.errstate(all="ignore"):
+            for cell, w in self._cells:
+                used = cell.parameters
+                local = self._sums(
+                    self._curve, theta[used], cell.features, owner, cell.y, y_of, w, weights_of
+                )
+                if isinstance(used, slice):
+                    total = local
+                    continue
+                total = total or (np.zeros(size), np.zeros((p, size)), np.zeros((p, p, size)))
+                total[0][:] += local[0]
+                total[1][used] += local[1]
+                total[2][used[:, None], used] += local[2]
+        assert total is not None
+        if self._offset is not None:
+            total[0][:] += self._offset[weights_of]
+        return total
+
+    def value(self, theta: Array) -> Array:
+        """The objective alone, for the whole batch."""
+        if not self._opaque:
+            return self(theta, np.arange(theta.shape[1]))[0]
+        ((cell, w),) = self._cells  # derivatives would cost many more calls of the function
+        residual = self._curve.value(theta[..., None], cell.features[:, self._owner])
+        residual -= cell.y[self._y_of]
+        return np.einsum("bi,bi,bi->b", w[self._weights_of], residual, residual) / 2

@@ -1,0 +1,1 @@
+"""Finding and judging the least-squares optimum, and refitting it under weights. Arrays only."""

@@ -1,0 +1,82 @@
+"""Refits under random weights, warm-started at each data set's optimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesboot._arrays import EPS, Array, divide
+from bayesboot._engine.objective import Objective
+from bayesboot._engine.problem import Problem
+from bayesboot._engine.solver import Anchor, Rules, Status, minimize_across_kinks
+from bayesboot._fitting.optimum import Optima
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """All that a worker needs to refit the data sets of a problem. The last axis is theirs."""
+
+    problem: Problem
+    engine: str
+    theta: Array
+    anchor: Anchor
+    floor: Array
+    dof: Array
+
+    @classmethod
+    def at(cls, problem: Problem, optima: Optima, engine: str) -> "Refitter":
+        """Prepare the refits around `optima`."""
+        curvature = optima.jacobian.swapaxes(1, 2) @ optima.jacobian
+        terms = np.einsum("dii,di,di->d", curvature, optima.theta, optima.theta)
+        floor = problem.floor + EPS**2 * terms
+        anchor = Anchor(
+            np.ascontiguousarray(curvature.transpose(1, 2, 0)),
+            np.maximum(optima.std_error, optima.scale).T.copy(),
+            optima.variance,
+            optima.held.T.copy() if optima.held.any() else None,
+        )
+        # No weights can move an exact fit, so its draws must not chase rounding.
+        floor = np.where(optima.exact, 1e4 * (floor + optima.rss), floor)
+        return cls(problem, engine, optima.theta.T.copy(), anchor, floor, optima.dof)
+
+    def chunk_size(self) -> int:
+        """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
+        problem = self.problem
+        if problem.opaque:
+            return 16
+        p = problem.n_parameters
+        return int(np.clip(min(2**19 // problem.n_rows, 2**19 // p**2), 1, 2**13))
+
+    def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
+        """Refit data sets under `weights` (sets, draws, n).
+
+        Returns arrays that end in (sets, draws). ``values`` holds the parameters and then sigma.
+        """
+        problem, shape = self.problem, weights.shape[:2]
+        owner = np.repeat(sets, shape[1])
+        weights = weights.reshape(owner.size, -1)
+        rules = Rules(
+            problem.lower,
+            problem.upper,
+            slack=problem.slack,
+            anchor=self.anchor,
+            floor=self.floor,
+            held=self.anchor.held,
+            owner=owner,
+        )
+        objective = Objective(problem, owner, weights, self.engine)
+        start = self.theta.take(owner, axis=1)
+        theta, value, status, iterations = minimize_across_kinks(
+            objective, start, rules, problem.kinked
+        )
+        if self.anchor.held is not None:
+            status[self.anchor.held.any(0)[owner]] = Status.NOT_UNIQUE
+        plain = Objective(problem, owner, None, self.engine).value(theta)
+        dof = self.dof[owner]
+        mean_weight = np.einsum("bi->b", weights) / problem.n_rows
+        value = divide(value.clip(min=0), mean_weight, plain)
+        return {
+            "values": np.vstack([theta, np.sqrt(2 * value / dof)]).reshape(-1, *shape),
+            "status": status.reshape(shape),
+            "n_iterations": iterations.reshape(shape),
+            "recycled_sigma": np.sqrt(2 * plain / dof).reshape(shape),
+        }
