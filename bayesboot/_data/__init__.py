@@ -1,0 +1,1 @@
+"""The user's data: containers, numbers and labels, checked once."""

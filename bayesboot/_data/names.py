@@ -1,0 +1,36 @@
+"""The names that a result reserves, and how the user's names fit in beside them."""
+
+import unicodedata
+from collections.abc import Collection
+
+SAMPLE_DIMS = ("chain", "draw")
+ROW_DIM = "obs"
+PREFIX = "bb_"  # of what a result holds for the package's own use
+
+# ArviZ makes dimensions of these names, and fails on a variable that has one.
+_RESERVED = (*SAMPLE_DIMS, "sample", "hdi", "ci_bound", "summary", "__sample__")
+
+
+def check_variable_name(name: str, role: str) -> None:
+    """Refuse a name that a posterior variable cannot have."""
+    if name in _RESERVED or name.startswith(PREFIX):
+        raise ValueError(
+            f"{role} cannot be called {name!r}: ArviZ or the result format reserves that name. "
+            f"Rename it, to {name.removeprefix(PREFIX) + '_'!r} for example."
+        )
+    if storable(name) != name and name != ROW_DIM:
+        raise ValueError(
+            f"{role} cannot be called {name!r}: netCDF cannot save a slash, a control character "
+            "or an empty name. Rename it; if it was meant to be a column, check its spelling."
+        )
+
+
+def storable(name: str, taken: Collection[str] = ()) -> str:
+    """The name under which a column is stored: as it is, unless that cannot be saved."""
+    name = name.replace("/", "∕")
+    name = "".join("_" if unicodedata.category(c) in ("Cc", "Cs") else c for c in name)
+    if name.startswith(PREFIX):
+        name = "_" + name
+    while name in (*_RESERVED, ROW_DIM, "", ".", "..") or name in taken:
+        name += "_"
+    return name

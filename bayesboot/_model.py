@@ -1,0 +1,168 @@
+"""`Model`, the public face of a regression."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from bayesboot._analysis.prediction import predict
+from bayesboot._arguments import Seed
+from bayesboot._errors import printable, warn
+from bayesboot._regression import findings
+from bayesboot._regression.fit import Fit, optimum_of, summarize
+from bayesboot._regression.regression import Regression, build_regression
+from bayesboot._results.container import Result
+
+
+class Model:
+    """A nonlinear regression: an immutable, picklable description with its own copy of the data.
+
+    Parameters
+    ----------
+    spec : str or callable
+        A formula, ``"y ~ a*exp(-k*x)"``, or a function as for `scipy.optimize.curve_fit`,
+        ``f(x, a, k)``. Names of columns are predictors, and other names are parameters.
+        ``Vm[state]`` in a formula is a parameter for each level of the column ``state``.
+    data : DataFrame, dict of arrays or xarray.Dataset
+        A pandas or Polars DataFrame will do.
+    start : dict, optional
+        Starting values by parameter name. Those that are missing are searched for. A parameter
+        with levels takes one number, or a dict by level.
+    response : str, default "y"
+        The observed column, if `spec` is a function.
+    bounds : dict, optional
+        ``(low, high)`` by parameter name, with None for open.
+    fixed : dict, optional
+        Values at which to hold parameters.
+    sigma : str or array, optional
+        Relative standard deviations of the rows, as in `curve_fit`.
+    missing : {"raise", "drop"}, default "raise"
+        What to do about rows with a missing value in a column that the model uses.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, naming the cause.
+
+    Examples
+    --------
+    >>> import bayesboot as bb
+    >>> model = bb.Model("rate ~ Vm[state]*conc/(K + conc)", bb.load_example("puromycin"))
+    >>> model.fit().estimate.round(3).to_dict()
+    {'Vm[treated]': 208.63, 'Vm[untreated]': 166.604, 'K': 0.058}
+    """
+
+    __slots__ = ("_regression",)
+
+    def __init__(
+        self,
+        spec: str | Callable[..., Any],
+        data: Any,
+        *,
+        start: Mapping[str, Any] | None = None,
+        response: str = "y",
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        sigma: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        self._regression = build_regression(
+            spec, data, start, response, bounds, fixed, sigma, missing
+        )
+
+    def __repr__(self) -> str:
+        regression = self._regression
+        parameters = [
+            p.name + f"[{p.group}: {p.start.size} levels]" * (p.group is not None)
+            for p in regression.parameters
+        ]
+        dropped = regression.frame.dropped
+        lines = {
+            "parameters": ", ".join(parameters),
+            "fixed": ", ".join(f"{name}={value:g}" for name, value in regression.fixed.items()),
+            "predictors": ", ".join(regression.predictors),
+            "rows": f"{regression.y.size}" + f" ({dropped} dropped as missing)" * (dropped > 0),
+            "derivatives": "differences (not traceable)" * regression.problem.opaque,
+        }
+        body = [f"  {name}: {printable(text)}" for name, text in lines.items() if text]
+        return "\n".join([f"Model: {printable(' '.join(regression.text.split()))}", *body])
+
+    def fit(self) -> Fit:
+        """Fit by least squares.
+
+        Returns
+        -------
+        Fit
+            Estimates with classical standard errors.
+
+        Raises
+        ------
+        FitError
+            If there is no trustworthy optimum.
+
+        Warns
+        -----
+        BootstrapWarning
+            If another start was used, or the optimum needs a second look.
+        """
+        optima, notes = optimum_of(self._regression)
+        warn(*findings.of_model(self._regression).values(), *notes.values())
+        return summarize(self._regression, optima[0])
+
+    def predict(
+        self,
+        idata: Result,
+        data: Any = None,
+        *,
+        kind: str = "mean",
+        random_seed: Seed = None,
+        log_likelihood: bool = False,
+    ) -> Result:
+        """Draw the curve, or new observations, at the fitted rows or at new ones.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            The result of `sample` for this model.
+        data : DataFrame, dict of arrays or xarray.Dataset, optional
+            New values of the predictors, with the columns of any groups and of `by`; for
+            ``kind="response"`` also the column that `sigma` names. By default, the fitted rows.
+        kind : {"mean", "response"}, default "mean"
+            ``"mean"`` is the curve at each draw: raw, unless `idata` is calibrated.
+            ``"response"`` adds normal noise to the calibrated curve, and allows for the
+            uncertainty of the noise's size.
+        random_seed : int or numpy.random.Generator, optional
+            For the noise.
+        log_likelihood : bool, default False
+            Also add the normal log likelihood of each fitted row, for `arviz.loo` and
+            `arviz.compare`. It misleads, and says so, if the noise is unequal or clustered.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            A copy of `idata` with ``posterior_predictive`` or, for new `data`, with
+            ``predictions`` and ``predictions_constant_data``. `interval` gives bands from it.
+        """
+        return predict(self._regression, idata, data, kind, random_seed, log_likelihood)
+
+    def to_pymc(self, priors: Mapping[str, Any] | None = None) -> Any:
+        """Build the same model in PyMC, with normal noise.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            Priors by name, in place of the defaults.
+
+        Returns
+        -------
+        pymc.Model
+            With the same variable names, dims, bounds, fixed values and `sigma`.
+        """
+        from bayesboot._pymc.export import to_pymc
+
+        return to_pymc(self._regression, priors)
+
+
+def regression_of(model: Model) -> Regression:
+    """What a model holds, for the rest of the package."""
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a bayesboot.Model, not {type(model).__name__}.")
+    return model._regression

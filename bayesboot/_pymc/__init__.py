@@ -1,0 +1,1 @@
+"""PyMC in both directions. Imported only when it is used."""

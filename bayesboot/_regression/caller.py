@@ -1,0 +1,60 @@
+"""Calling a user's function on numbers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesboot._arrays import Array
+
+
+@dataclass
+class Caller:
+    """Calls a function on whole columns or, if it takes single numbers only, row by row."""
+
+    function: Callable[..., Any]
+    parameters: Sequence[str]
+    predictors: Sequence[str]
+    fixed: dict[str, float]
+    by_row: bool = False
+
+    def __call__(self, theta: Sequence[float], columns: Array) -> Array:
+        """The curve at each row of `columns` (k, n)."""
+        arguments = {**self.fixed, **dict(zip(self.parameters, theta, strict=True))}
+
+        def at(values: Array) -> Any:
+            return self.function(**arguments, **dict(zip(self.predictors, values, strict=True)))
+
+        # The function gets copies, which it may overwrite.
+        result = np.asarray([at(row) for row in columns.T] if self.by_row else at(columns.copy()))
+        if result.dtype.kind == "c":
+            result = np.where(result.imag == 0, result.real, np.nan)
+        n = columns.shape[1]
+        if result.dtype.kind not in "biuf" or result.shape not in ((n,), (n, 1), (1, n)):
+            raise ValueError(
+                f"The function returned {result.dtype} values of shape {result.shape}; it must "
+                f"return one number for each of the {n} rows."
+            )
+        return result.astype(np.float64).reshape(n)
+
+    def first_call(self, theta: Sequence[float], columns: Array) -> Array:
+        """Find out how the function wants to be called. Its own errors come through."""
+        with np.errstate(all="ignore"):
+            try:
+                return self(theta, columns)
+            except (TypeError, ValueError) as on_columns:
+                self.by_row = True
+                rows, errors = [], []
+                for row in columns.T:
+                    try:
+                        rows.append(self(theta, row[:, None])[0])
+                    except (ArithmeticError, ValueError):  # outside its domain, at this row
+                        rows.append(np.nan)
+                        errors.append(row)
+                    except Exception:
+                        raise on_columns from None
+                if len(errors) == len(rows) and not isinstance(on_columns, TypeError):
+                    self.by_row = False
+                    raise on_columns from None
+                return np.array(rows)

@@ -1,0 +1,253 @@
+"""A checked regression: the curve, the parameters and the data in float64."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesboot._arguments import check_choice
+from bayesboot._arrays import Array
+from bayesboot._data.columns import Labels
+from bayesboot._data.frame import Frame, column_names, require_column
+from bayesboot._data.names import storable
+from bayesboot._engine.curves import Curve, OpaqueCurve, SymbolicCurve
+from bayesboot._engine.problem import Problem
+from bayesboot._errors import listing, printable
+from bayesboot._expression.graph import Graph
+from bayesboot._regression.caller import Caller
+from bayesboot._regression.parameters import Parameter, by_parameter, finite, free_parameters
+from bayesboot._regression.specification import Specification, specify
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """What a `Model` holds."""
+
+    text: str
+    response: str
+    predictors: tuple[str, ...]
+    parameters: tuple[Parameter, ...]
+    fixed: dict[str, float]
+    curve: Curve  # of the parameters, then the predictors
+    frame: Frame
+    columns: Array  # (k, n), the predictors
+    y: Array
+    sigma: Array | None  # relative standard deviations
+    sigma_column: str | None
+    groups: dict[str, Labels]  # of the columns that parameters differ by
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """A label for each free scalar."""
+        return [label for parameter in self.parameters for label in parameter.labels]
+
+    @cached_property
+    def start(self) -> Array:
+        """The start of each free scalar, NaN where there is none."""
+        return np.concatenate([parameter.start for parameter in self.parameters])
+
+    @cached_property
+    def noise_name(self) -> str:
+        """The name of the noise's standard deviation in a result."""
+        taken = {*self.fixed, *(parameter.name for parameter in self.parameters)}
+        return storable(f"{self.response}_sigma", taken) if "sigma" in taken else "sigma"
+
+    @cached_property
+    def stored_names(self) -> dict[str, str]:
+        """The name in a result of the response and of each column, clear of all the others."""
+        taken = {self.noise_name, *self.fixed, *(parameter.name for parameter in self.parameters)}
+        stored: dict[str, str] = {}
+        for name in dict.fromkeys([self.response, *self.frame.names]):
+            stored[name] = storable(name, taken)
+            taken.add(stored[name])
+        return stored
+
+    def index(self, codes: dict[str, Array], n: int) -> Array | None:
+        """The free scalar behind each argument of the curve (q, n), from the rows' levels."""
+        if not self.groups:
+            return None
+        first = np.cumsum([0, *(parameter.start.size for parameter in self.parameters)])
+        return np.array(
+            [
+                np.full(n, offset) if parameter.group is None else offset + codes[parameter.group]
+                for offset, parameter in zip(first, self.parameters, strict=False)
+            ]
+        )
+
+    def problem_at(
+        self, columns: Array, y: Array, sigma: Array | None, index: Array | None
+    ) -> Problem:
+        """The same curve on other data: `columns` (k, D, n), `y` and `sigma` (D, n)."""
+        argument = np.repeat(
+            np.arange(len(self.parameters)), [p.start.size for p in self.parameters]
+        )
+        lower, upper = np.array([(p.lower, p.upper) for p in self.parameters])[argument].T
+        precision = None if sigma is None else sigma**-2.0
+        return Problem(self.curve, columns, y, precision, lower, upper, argument, index)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """All the rows, as one data set."""
+        index = self.index({name: g.codes for name, g in self.groups.items()}, self.y.size)
+        sigma = None if self.sigma is None else self.sigma[None]
+        return self.problem_at(self.columns[:, None], self.y[None], sigma, index)
+
+    def describe_rows(self, rows: Array) -> str:
+        """Name some rows, with the predictors of the first."""
+        values = zip(self.predictors, self.columns[:, rows[0]], strict=True)
+        text = ", ".join(f"{printable(name)}={value:g}" for name, value in values)
+        first = "the first has " * (rows.size > 1)
+        return self.frame.rows(rows) + (f" ({first}{text})" if text else "")
+
+
+def build_regression(
+    spec: Any,
+    data: Any,
+    start: Any,
+    response: str,
+    bounds: Any,
+    fixed: Any,
+    sigma: Any,
+    missing: str,
+) -> Regression:
+    """Check the arguments of `Model`."""
+    check_choice("missing", missing, ("raise", "drop"))
+    names = column_names(data)
+    said = specify(spec, names, response)
+    fixed = by_parameter("fixed", fixed, said.parameters, names)
+    fixed = {name: finite(f"The fixed value of {name!r}", v) for name, v in fixed.items()}
+    grouped = [g for name, g in said.parameters.items() if g is not None and name not in fixed]
+    if isinstance(sigma, str):
+        require_column(sigma, names, "sigma")
+    numeric = [*said.left.inputs, *said.predictors]
+    frame = Frame(data, [*numeric, *grouped, *([sigma] if isinstance(sigma, str) else [])])
+    frame = complete_rows(frame, numeric, grouped, sigma, drop=missing == "drop")
+    groups = {name: frame.labels(name) for name in grouped}
+    levelled = {name: None if name in fixed else g for name, g in said.parameters.items()}
+    parameters = free_parameters(levelled, groups, start, bounds, fixed, said.defaults, names)
+    size = sum(parameter.start.size for parameter in parameters)
+    if len(frame) <= size:
+        raise ValueError(
+            f"The model has {size} free parameter{'s' * (size > 1)} and only {len(frame)} "
+            f"row{'s' * (len(frame) != 1)}. With no residual degrees of freedom the weights change "
+            "nothing: it needs more rows than parameters. Add data, or hold some with fixed=."
+        )
+    columns = np.reshape([frame.numbers(name) for name in said.predictors], (-1, len(frame)))
+    regression = Regression(
+        said.text,
+        said.response,
+        said.predictors,
+        parameters,
+        fixed,
+        _curve(said, parameters, fixed, columns),
+        frame,
+        columns,
+        _response(said, frame),
+        relative_sd(frame, sigma),
+        sigma if isinstance(sigma, str) else None,
+        groups,
+    )
+    _check_start(regression)
+    return regression
+
+
+def complete_rows(
+    frame: Frame, numeric: list[str], labels: list[str], sigma: Any, *, drop: bool | None
+) -> Frame:
+    """Refuse infinities, and refuse or `drop` missing values (None: dropping is not on offer)."""
+    values = {f"Column {name!r}": frame.numbers(name) for name in numeric}
+    if sigma is not None:
+        values[frame.series(sigma, "sigma")[0]] = frame.numbers(sigma, "sigma")
+    gaps = {name: np.isnan(column) for name, column in values.items()}
+    gaps |= {f"Column {name!r}": frame.series(name)[1].isna().to_numpy() for name in labels}
+    for name, gap in gaps.items():
+        if gap.any() and not drop:
+            offer = "" if drop is None else " Pass missing='drop' to leave such rows out."
+            raise ValueError(
+                f"{name} is missing (NaN) at {frame.rows(np.flatnonzero(gap))}.{offer}"
+            )
+    dropped = np.any(list(gaps.values()), axis=0) if gaps else np.zeros(len(frame), bool)
+    for name, column in values.items():
+        if (infinite := np.flatnonzero(np.isinf(column) & ~dropped)).size:
+            raise ValueError(f"{name} is infinite at {frame.rows(infinite)}. Correct or remove it.")
+    return frame.without(dropped) if dropped.any() else frame
+
+
+def relative_sd(frame: Frame, sigma: Any) -> Array | None:
+    """The checked values of the `sigma` argument."""
+    if sigma is None:
+        return None
+    values = frame.numbers(sigma, "sigma")
+    if (bad := np.flatnonzero(values <= 0)).size:
+        name = frame.series(sigma, "sigma")[0]
+        raise ValueError(
+            f"{name} must be positive, but is {values[bad[0]]:g} at {frame.rows(bad)}."
+        )
+    return values
+
+
+def _response(said: Specification, frame: Frame) -> Array:
+    (y,) = said.left.evaluate({name: frame.numbers(name) for name in said.left.inputs})
+    if (bad := np.flatnonzero(~np.isfinite(y))).size:
+        raise ValueError(
+            f"The response {said.response!r} is not finite at {frame.rows(bad)}. Remove those "
+            "rows, or fit on another scale."
+        )
+    return y
+
+
+def _curve(
+    said: Specification, parameters: tuple[Parameter, ...], fixed: dict[str, float], columns: Array
+) -> Curve:
+    names = [parameter.name for parameter in parameters]
+    symbolic = None
+    if said.right is not None:
+        graph = Graph()
+        inputs = {name: graph.input(i) for i, name in enumerate([*names, *said.predictors])}
+        expression = graph.finish(graph.include(said.right, {**inputs, **fixed}))
+        symbolic = SymbolicCurve(expression, len(names))
+    if said.function is None:
+        assert symbolic is not None
+        return symbolic
+    bounds = np.array([(parameter.lower, parameter.upper) for parameter in parameters])
+    given = np.array([parameter.start[0] for parameter in parameters])
+    point = np.clip(np.where(np.isnan(given), 1.0, given), *bounds.T)
+    caller = Caller(said.function, names, said.predictors, fixed)
+    try:
+        caller.first_call(list(point), columns)
+    except ArithmeticError:
+        pass  # a start outside the domain is reported with its rows, and a guess may be
+    opaque = OpaqueCurve(caller, bounds)
+    if symbolic is None or not _agree(symbolic, opaque, point, columns):
+        return opaque
+    return symbolic
+
+
+def _agree(symbolic: SymbolicCurve, opaque: OpaqueCurve, point: Array, columns: Array) -> bool:
+    """Whether the trace reproduces the function, at the start and at points around it."""
+    rng = np.random.default_rng(0)
+    moved = np.where(point == 0, 1, point) * rng.lognormal(0, 0.5, (3, point.size))
+    theta = np.clip(np.vstack([point, moved]), *opaque.bounds.T).T[..., None]
+    expected = opaque.value(theta, columns[:, None])
+    found = symbolic.value(theta, symbolic.features(columns[:, None]))
+    size = np.abs(np.where(np.isfinite(expected), expected, 0)).max(-1, keepdims=True)
+    with np.errstate(all="ignore"):
+        close = np.abs(found - expected) <= 1e-9 * size
+    return bool((close | ~(np.isfinite(found) | np.isfinite(expected))).all())
+
+
+def _check_start(regression: Regression) -> None:
+    if np.isnan(regression.start).any():
+        return
+    bad = np.flatnonzero(~np.isfinite(regression.problem.mean(regression.start[None])[0]))
+    if bad.size:
+        start = listing(
+            f"{k}={v:g}" for k, v in zip(regression.labels, regression.start, strict=True)
+        )
+        raise ValueError(
+            f"The model is not finite at {regression.describe_rows(bad)} for the start {start}. "
+            "Change the start, leave it out to have one found, or remove those rows."
+        )

@@ -1,0 +1,1 @@
+"""The result format: building ArviZ's container, and reading it back."""

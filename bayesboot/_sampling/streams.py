@@ -1,0 +1,209 @@
+"""The weights of each draw, as a function of the seed and the draw's number alone."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesboot._arguments import check_choice, check_number
+from bayesboot._arrays import Array, positions_by_code
+from bayesboot.weights import Dirichlet, Exponential, Multinomial, Scheme
+
+SCHEMES: dict[str, Scheme] = {
+    "dirichlet": Dirichlet(),
+    "multinomial": Multinomial(),
+    "exponential": Exponential(),
+}
+
+
+@dataclass(frozen=True)
+class Units:
+    """What gets a weight, within one independent fit."""
+
+    count: int
+    of_row: Array | None = None  # the cluster of each row; None if rows are the units
+    stratum: Array | None = None  # of each unit
+    key: tuple[int, ...] = ()  # sets this fit's random numbers apart from another's
+    columns: Array | None = None  # of a given array of weights
+
+    @cached_property
+    def strata(self) -> list[Array]:
+        """The units of each stratum."""
+        assert self.stratum is not None
+        return positions_by_code(self.stratum, self.stratum.max() + 1)
+
+    @property
+    def block(self) -> int:
+        """How many draws share a generator. A change here changes what every seed gives."""
+        return min(1024, 1 << max((2**16 // self.count).bit_length() - 1, 0))
+
+
+def key_of(label: object) -> tuple[int, ...]:
+    """A level's key. Coming from its label, it does not change when other levels come or go."""
+    digest = hashlib.blake2b(str(label).encode(errors="replace"), digest_size=8).digest()
+    return tuple(np.frombuffer(digest, "<u4").tolist())
+
+
+def generator(seed: int, *key: int) -> np.random.Generator:
+    """An independent generator for each key. SFC64 is the fastest that NumPy has."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def as_scheme(weights: Any) -> Scheme | None:
+    """The scheme that `weights` names or is; None if it is neither."""
+    if isinstance(weights, str):
+        return SCHEMES[check_choice("weights", weights.lower(), SCHEMES)]
+    if isinstance(weights, type):
+        raise TypeError(f"weights needs an instance of a scheme: write {weights.__name__}().")
+    return weights if isinstance(weights, Scheme) else None
+
+
+def _is_builtin(scheme: Scheme) -> bool:
+    return type(scheme) in (Dirichlet, Multinomial, Exponential)
+
+
+def _check_values(weights: Array, whose: str) -> None:
+    if (bad := np.argwhere(~(weights >= 0) | np.isinf(weights))).size:
+        raise ValueError(
+            f"{whose} must be finite and non-negative, but the one at {tuple(bad[0].tolist())} is "
+            f"{weights[tuple(bad[0])]}."
+        )
+
+
+@dataclass(frozen=True)
+class RandomWeights:
+    """Weights from a scheme."""
+
+    scheme: Scheme
+    seed: int
+
+    @property
+    def name(self) -> str:
+        """For the record."""
+        return repr(self.scheme) if _is_builtin(self.scheme) else type(self.scheme).__name__
+
+    @property
+    def _within_strata(self) -> Scheme:
+        # A stratum keeps its total, and exponential weights with a fixed total are Dirichlet.
+        return Dirichlet() if type(self.scheme) is Exponential else self.scheme
+
+    def variance(self, units: Units) -> float:
+        """τ², averaged over the units."""
+        if units.stratum is None:
+            value = check_number("The scheme's variance", self.scheme.variance(units.count))
+        else:
+            sizes = [stratum.size for stratum in units.strata]
+            value = sum(n * self._within_strata.variance(n) for n in sizes) / units.count
+        if not 0 < value < np.inf:
+            raise ValueError(f"The variance of the weights must be positive, not {value}.")
+        return value
+
+    def check(self, units: Units) -> None:
+        """Hold a user's scheme to its word: a wrong τ would go unnoticed into every interval."""
+        if _is_builtin(self.scheme):
+            return
+        sample = self.draw(units, 0, max(2, 20_000 // units.count))
+        mean, variance, claimed = sample.mean(), sample.var(), self.variance(units)
+        error = np.sqrt((np.var((sample - mean) ** 2) + variance) / sample.size)
+        if abs(mean - 1) > 0.02 + 6 * np.sqrt(variance / sample.size):
+            raise ValueError(f"The scheme's weights must have mean 1, but have {mean:.3g}.")
+        if abs(variance - claimed) > 0.25 * claimed + 6 * error:
+            raise ValueError(
+                f"The scheme's variance({units.count}) is {claimed:.3g}, but its weights have a "
+                f"variance of {variance:.3g}. Correct one or the other."
+            )
+
+    def draw(self, units: Units, first: int, count: int) -> Array:
+        """The weights (count, units) of consecutive draws."""
+        block, end = units.block, first + count
+        # Rows of a built-in scheme do not depend on how many follow, so a last block can be cut.
+        can_cut = units.stratum is None and self.scheme in SCHEMES.values()
+        parts = []
+        for number in range(first // block, -(-end // block)):
+            begin = number * block
+            size = min(block, end - begin) if can_cut else block
+            drawn = self._block(generator(self.seed, *units.key, number), size, units)
+            parts.append(drawn[max(first - begin, 0) : end - begin])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _block(self, rng: np.random.Generator, size: int, units: Units) -> Array:
+        if units.stratum is None:
+            return self._checked(self.scheme, rng, size, units.count)
+        weights = np.empty((size, units.count))
+        for stratum in units.strata:
+            weights[:, stratum] = self._checked(self._within_strata, rng, size, stratum.size)
+        return weights
+
+    @staticmethod
+    def _checked(scheme: Scheme, rng: np.random.Generator, size: int, n: int) -> Array:
+        weights = np.asarray(scheme.draw(rng, size, n), dtype=np.float64)
+        if not _is_builtin(scheme):
+            if weights.shape != (size, n):
+                raise ValueError(
+                    f"The scheme's draw(rng, {size}, {n}) must return weights of shape "
+                    f"{(size, n)}, not {weights.shape}."
+                )
+            _check_values(weights, "The scheme's weights")
+        return weights
+
+
+@dataclass(frozen=True)
+class GivenWeights:
+    """Weights from the user's array (chains, draws, units)."""
+
+    array: Array
+    normalized: bool  # to mean 1 in each draw, where the scale has no meaning
+    name = "given"
+
+    @classmethod
+    def of(cls, weights: Any, *, normalized: bool) -> GivenWeights:
+        """Check an array."""
+        array = np.asarray(weights)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                "weights must be 'dirichlet', 'multinomial', 'exponential', an object with "
+                f"draw(rng, size, n) and variance(n), or an array, not {type(weights).__name__}."
+            )
+        if array.ndim != 3 or not array.size:
+            raise ValueError(
+                f"An array of weights must have shape (chains, draws, n), not {array.shape}. "
+                "These are the bootstrap's random weights; for unequal noise use Model(sigma=...)."
+            )
+        _check_values(array, "weights")
+        return cls(array, normalized)
+
+    def _of(self, units: Units, draws: slice) -> Array:
+        weights = self.array.reshape(-1, self.array.shape[-1])[draws]
+        return weights if units.columns is None else weights[:, units.columns]
+
+    def variance(self, units: Units) -> float:
+        """τ², as the array shows it; 1 if it does not vary."""
+        weights = self._of(units, slice(None))
+        squares = np.einsum("bi,bi->b", weights, weights, dtype=float, casting="unsafe")
+        found = float(np.mean(squares / units.count / weights.mean(1, dtype=float) ** 2)) - 1
+        return found if found > 1e-12 else 1.0
+
+    def check(self, units: Units) -> None:
+        """Refuse a draw in which nothing has weight."""
+        if (empty := np.flatnonzero(~self._of(units, slice(None)).any(1))).size:
+            chain, draw = divmod(int(empty[0]), self.array.shape[1])
+            raise ValueError(f"All weights are zero in chain {chain}, draw {draw}.")
+
+    def draw(self, units: Units, first: int, count: int) -> Array:
+        """The weights (count, units) of consecutive draws."""
+        weights = self._of(units, slice(first, first + count)).astype(np.float64)
+        return weights / weights.mean(1, keepdims=True) if self.normalized else weights
+
+
+Weights = RandomWeights | GivenWeights
+
+
+def row_weights(weights: Weights, units: list[Units], first: int, count: int) -> Array:
+    """The weights (fits, count, rows) of consecutive draws, for fits with equally many rows."""
+    drawn = [(weights.draw(u, first, count), u.of_row) for u in units]
+    rows = [w if of_row is None else w.take(of_row, axis=1) for w, of_row in drawn]
+    return rows[0][None] if len(rows) == 1 else np.stack(rows)
