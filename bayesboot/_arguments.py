@@ -1,10 +1,12 @@
 """Checks of the arguments that several public functions share."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
+from bayesboot._arrays import Array
 from bayesboot._errors import quoted, suggestion
 
 Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
@@ -58,3 +60,20 @@ def resolve_seed(seed: Seed) -> int:
     if isinstance(seed, str) and seed.isdecimal():  # as a result's attrs hold it
         return int(seed)
     return check_count("random_seed", seed, 0)
+
+
+def check_direction(c: Any, labels: Sequence[str]) -> Array:
+    """Return a direction in parameter space, from a dict by label or a sequence."""
+    if hasattr(c, "items"):
+        given = dict(c.items())
+        for name in given:
+            check_choice("parameter", name, labels)
+        values = [given.get(label, 0) for label in labels]
+    elif np.shape(c) == (len(labels),):
+        values = list(c)
+    else:
+        raise ValueError(f"c must be a dict by name, or one number for each of {quoted(labels)}.")
+    direction = np.array([check_number("Each entry of c", value) for value in values])
+    if not np.isfinite(direction).all() or not direction.any():
+        raise ValueError(f"c must be finite and not all zero, not {c!r}.")
+    return direction

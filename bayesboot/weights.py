@@ -12,6 +12,18 @@ from bayesboot._arrays import Array as _Array
 __all__ = ["Dirichlet", "Exponential", "Multinomial", "Scheme"]
 
 
+def _exponentials(rng: _np.random.Generator, size: int, n: int) -> _Array:
+    """Standard exponentials by inverting 32 random bits each: twice as fast as NumPy's own.
+
+    They lie between 1e-10 and 23, which leaves out a probability of 2e-10.
+    """
+    words = rng.integers(2**64, size=(size * n + 1) // 2, dtype=_np.uint64)
+    weights = words.astype("<u8", copy=False).view("<u4")[: size * n].astype(_np.float64)
+    weights += 0.5
+    _np.log(weights, out=weights)
+    return _np.subtract(32 * _np.log(2), weights, out=weights).reshape(size, n)
+
+
 @_runtime_checkable
 class Scheme(_Protocol):
     """What a scheme of your own has to offer. It need not inherit from this class.
@@ -83,7 +95,7 @@ class Dirichlet:
         """Draw weights of shape ``(size, n)``; see `Scheme.draw`."""
         if self.alpha != 1:
             return n * rng.dirichlet(_np.full(n, self.alpha), size)
-        weights = rng.standard_exponential((size, n))
+        weights = _exponentials(rng, size, n)
         weights *= (n / _np.einsum("bi->b", weights))[:, None]
         return weights
 
@@ -112,7 +124,7 @@ class Exponential:
 
     def draw(self, rng: _np.random.Generator, size: int, n: int) -> _Array:
         """Draw weights of shape ``(size, n)``; see `Scheme.draw`."""
-        return rng.standard_exponential((size, n))
+        return _exponentials(rng, size, n)
 
     def variance(self, n: int) -> float:
         """Give τ² = 1; see `Scheme.variance`."""

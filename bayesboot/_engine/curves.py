@@ -51,7 +51,8 @@ class SymbolicCurve:
         return tuple(j for j in range(self.size) if j in found)
 
     @cached_property
-    def _value(self) -> Expression:
+    def body_value(self) -> Expression:
+        """`body` without the derivatives."""
         graph = Graph()
         terms = graph.include(self.body, {key: graph.input(key) for key in self.body.inputs})
         return graph.finish(terms[:1])
@@ -62,7 +63,7 @@ class SymbolicCurve:
 
     def value(self, theta: Array, features: Array) -> Array:
         """The mean; `theta` (q, ...) and `features` (k, ...) broadcast."""
-        return self._value.evaluate([*theta, *features])[0]
+        return self.body_value.evaluate([*theta, *features])[0]
 
     def jet(self, theta: Array, features: Array) -> list[Array]:
         """The mean, then its derivatives, in which a value that is not finite stands for 0."""

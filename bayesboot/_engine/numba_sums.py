@@ -15,6 +15,7 @@ import numpy as np
 
 from bayesboot._arrays import Array
 from bayesboot._engine import vecmath
+from bayesboot._engine.baton import released
 from bayesboot._engine.curves import Curve, SymbolicCurve
 from bayesboot._expression.graph import Expression
 
@@ -71,13 +72,15 @@ def _statement(body: Expression, position: int, q: int) -> str:
     return f"v{position} = {code}"
 
 
-def _source(body: Expression, q: int) -> str:
-    per_row = [any(key >= q for key in keys) for keys in body.dependencies]
+def _source(body: Expression, size: int) -> str:
+    """The kernel for `size` parameters, with a derivative for each output after the first."""
+    q = len(body.outputs) - 1
+    per_row = [any(key >= size for key in keys) for keys in body.dependencies]
     pairs = [(j, k) for j in range(q) for k in range(j + 1)]
-    before = [_statement(body, i, q) for i, varies in enumerate(per_row) if not varies]
+    before = [_statement(body, i, size) for i, varies in enumerate(per_row) if not varies]
     before += [f"{s} = 0.0" for s in ("f", *(f"g{j}" for j in range(q)))]
     before += [f"h{j}_{k} = 0.0" for j, k in pairs]
-    loop = [_statement(body, i, q) for i, varies in enumerate(per_row) if varies]
+    loop = [_statement(body, i, size) for i, varies in enumerate(per_row) if varies]
     loop += ["w = weights[m, i]", f"r = v{body.outputs[0]} - y[e, i]", "f = add(f, w * r, r)"]
     for j, position in enumerate(body.outputs[1:]):
         loop += [f"s{j} = " + _TEMPLATES["finite_or_zero"].format(f"v{position}")]
@@ -114,12 +117,14 @@ def _kernel(body: Expression, q: int) -> Callable[..., None]:
     return numba.njit(signature, nogil=True, error_model="numpy")(scope["kernel"])
 
 
-def sums(curve: Curve, theta: Array, *data: Array) -> tuple[Array, Array, Array]:
+def sums(curve: Curve, slopes: bool, theta: Array, *data: Array) -> tuple[Array, Array, Array]:
     """As `numpy_sums.sums`, for a curve that has an expression."""
     assert isinstance(curve, SymbolicCurve)
     q, size = theta.shape
     with _COMPILING:
-        kernel = _kernel(curve.body, q)
+        kernel = _kernel(curve.body if slopes else curve.body_value, q)
+    q *= slopes
     out = np.empty(size), np.empty((q, size)), np.empty((q, q, size))
-    kernel(np.ascontiguousarray(theta), *data, *out)
+    with released(size * data[2].shape[1]):
+        kernel(np.ascontiguousarray(theta), *data, *out)
     return out

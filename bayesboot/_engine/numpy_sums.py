@@ -10,6 +10,7 @@ _TILE = 2**15  # draws × rows
 
 def sums(
     curve: Curve,
+    with_slopes: bool,
     theta: Array,
     features: Array,
     feature_of: Array,
@@ -21,9 +22,9 @@ def sums(
     """Half the sum of squares, its gradient and JᵀWJ, for each column of `theta` (q, B).
 
     Member b of the batch uses ``features[:, feature_of[b]]``, ``y[y_of[b]]`` and
-    ``weights[weights_of[b]]``.
+    ``weights[weights_of[b]]``. Unless `with_slopes`, the gradient and JᵀWJ are empty.
     """
-    (q, size), n = theta.shape, y.shape[1]
+    q, size, n = len(theta) * with_slopes, theta.shape[1], y.shape[1]
     opaque = isinstance(curve, OpaqueCurve)
     value, gradient, curvature = np.zeros(size), np.zeros((q, size)), np.zeros((q, q, size))
     height = n if opaque else min(n, _TILE)  # a function may need its whole column
@@ -40,7 +41,8 @@ def sums(
         point = theta[:, b, None] if rows_last else theta[:, None, b]
         for top in range(0, n, height):
             rows = slice(top, top + height)
-            mean, *slopes = curve.jet(point, tile(features, feature_of[b], rows))
+            at = point, tile(features, feature_of[b], rows)
+            mean, *slopes = curve.jet(*at) if with_slopes else [curve.value(*at)]
             residual = mean - tile(y, y_of[b], rows)
             w = tile(weights, weights_of[b], rows)
             local = _reduce(residual, slopes, w, rows_last)

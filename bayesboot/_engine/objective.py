@@ -1,6 +1,6 @@
 """The weighted least-squares objective of a `Problem`, as an evaluator for the solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesboot._arrays import Array
 from bayesboot._engine import numpy_sums
+from bayesboot._engine.baton import released
 from bayesboot._engine.problem import Cell, Problem
 
 ENGINES = ("auto", "numpy", "numba")
@@ -28,7 +29,8 @@ class _Pool(NamedTuple):
 _POOLS: WeakKeyDictionary[Problem, _Pool | None] = WeakKeyDictionary()
 
 
-def _pool(problem: Problem) -> _Pool | None:
+def pool_of(problem: Problem) -> _Pool | None:
+    """The pooled rows of a single data set, if pooling them pays."""
     if problem not in _POOLS:
         _POOLS[problem] = None
         cell, n = problem.cells[0], problem.n_rows
@@ -36,12 +38,12 @@ def _pool(problem: Problem) -> _Pool | None:
             return None
         if len(cell.features) and np.unique(cell.features[0]).size <= _MOST_POOLED:
             distinct, codes = np.unique(cell.features[:, 0], axis=1, return_inverse=True)
-            if distinct.shape[1] <= min(_MOST_POOLED, n // 2):
+            if distinct.shape[1] <= min(_MOST_POOLED, n // 4):
                 member = np.eye(distinct.shape[1])[codes.ravel()]
                 centre = cell.y[0] @ member / member.sum(0)
                 spread = (cell.y[0] - member @ centre)[:, None]
                 totals = np.hstack([member, member * spread, spread**2])
-                _POOLS[problem] = _Pool(distinct[:, None], centre, totals)
+                _POOLS[problem] = _Pool(np.ascontiguousarray(distinct[:, None]), centre, totals)
     return _POOLS[problem]
 
 
@@ -56,7 +58,7 @@ def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool =
         return "numpy"
     if engine != "auto":
         return engine
-    pool, q = _pool(problem) if pooling else None, problem.curve.size
+    pool, q = pool_of(problem) if pooling else None, problem.curve.size
     rows = problem.n_rows if pool is None else pool.centre.size
     operations = 5 * refits * rows * (8 * q + q * (q + 3) // 2)
     return "numba" if operations > _COMPILING_PAYS and q <= _MOST_COMPILED else "numpy"
@@ -89,7 +91,6 @@ class Objective:
         self, problem: Problem, owner: Array, weights: Array | None = None, engine: str = "numpy"
     ) -> None:
         self._curve, self._size, self._sums = problem.curve, problem.n_parameters, _sums_of(engine)
-        self._opaque = problem.opaque
         self._owner = self._y_of = self._weights_of = owner
         if weights is None:
             weights = np.ones(problem.y.shape) if problem.precision is None else problem.precision
@@ -99,45 +100,44 @@ class Objective:
                 shared = problem.n_sets == 1
                 weights = weights * (problem.precision if shared else problem.precision[owner])
         self._offset = None
-        pool = _pool(problem) if engine == "numpy" else None
+        pool = pool_of(problem)
         if pool is None:
             self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
             return
-        totals = weights @ pool.totals
+        with released(weights.size):
+            totals = weights @ pool.totals
         mass, moment = np.hsplit(totals[:, :-1], 2)
-        shift = moment / np.where(mass > 0, mass, 1.0)
+        shift = moment / np.maximum(mass, 1e-300)
         self._offset = np.maximum(totals[:, -1] - np.einsum("bi,bi->b", shift, moment), 0) / 2
-        self._cells = [(Cell(slice(None), slice(None), pool.features, pool.centre + shift), mass)]
-        self._y_of = self._weights_of
+        cell = Cell(slice(None), slice(None), pool.features, pool.centre + shift)
+        self._cells, self._y_of = [(cell, np.ascontiguousarray(mass))], self._weights_of
+
+    def _by_cell(
+        self, theta: Array, members: Array, slopes: bool
+    ) -> Iterator[tuple[Array | slice, tuple[Array, Array, Array]]]:
+        owner, y_of, weights_of = (a[members] for a in (self._owner, self._y_of, self._weights_of))
+        for cell, weights in self._cells:
+            data = (cell.features, owner, cell.y, y_of, weights, weights_of)
+            with np.errstate(all="ignore"):
+                local = self._sums(self._curve, slopes, theta[cell.parameters], *data)
+            if self._offset is not None:
+                local[0][:] += self._offset[weights_of]
+            yield cell.parameters, local
 
     def __call__(self, theta: Array, members: Array) -> tuple[Array, Array, Array]:
         """Evaluate, as the solver's `Evaluator`."""
-        owner, y_of, weights_of = (a[members] for a in (self._owner, self._y_of, self._weights_of))
+        if isinstance(self._cells[0][0].parameters, slice):
+            return next(self._by_cell(theta, members, True))[1]
         p, size = self._size, members.size
-        total = None
+        value, gradient, curvature = np.zeros(size), np.zeros((p, size)), np.zeros((p, p, size))
         with np.errstate(all="ignore"):
-            for cell, w in self._cells:
-                used = cell.parameters
-                local = self._sums(
-                    self._curve, theta[used], cell.features, owner, cell.y, y_of, w, weights_of
-                )
-                if isinstance(used, slice):
-                    total = local
-                    continue
-                total = total or (np.zeros(size), np.zeros((p, size)), np.zeros((p, p, size)))
-                total[0][:] += local[0]
-                total[1][used] += local[1]
-                total[2][used[:, None], used] += local[2]
-        assert total is not None
-        if self._offset is not None:
-            total[0][:] += self._offset[weights_of]
-        return total
+            for used, local in self._by_cell(theta, members, True):
+                value += local[0]
+                gradient[used] += local[1]
+                curvature[np.ix_(used, used)] += local[2]
+        return value, gradient, curvature
 
     def value(self, theta: Array) -> Array:
         """The objective alone, for the whole batch."""
-        if not self._opaque:
-            return self(theta, np.arange(theta.shape[1]))[0]
-        ((cell, w),) = self._cells  # derivatives would cost many more calls of the function
-        residual = self._curve.value(theta[..., None], cell.features[:, self._owner])
-        residual -= cell.y[self._y_of]
-        return np.einsum("bi,bi,bi->b", w[self._weights_of], residual, residual) / 2
+        cells = self._by_cell(theta, np.arange(theta.shape[1]), False)
+        return np.sum([local[0] for _, local in cells], axis=0)

@@ -59,7 +59,7 @@ class Rules:
 
     lower: Array  # (p,)
     upper: Array  # (p,)
-    tolerance: float = 3e-4  # standard errors
+    tolerance: float = 2e-4  # standard errors
     slack: float = 1e-3  # what still counts as converged once progress has stopped
     max_iterations: int = 200
     anchor: Anchor | None = None
@@ -100,7 +100,9 @@ class _Active:
     gradient: Array
     curvature: Array
     damping: Array
-    contraction: Array  # true over modelled curvature along the last step
+    rate: Array  # how far the quadratic model was off along the last step
+    previous: Array  # the decrement of that step
+    noise: Array  # the change of the objective that rounding alone can produce
     idle: Array
     metric: Array | None  # without an anchor: the largest diagonal of the curvature so far
 
@@ -133,7 +135,9 @@ class _Run:
         self.active = _Active(
             *(np.arange(size), members, start, *local),
             damping=np.full(size, 1e-3 if cold else 0.0),
-            contraction=np.ones(size),
+            rate=np.full(size, 0.5),
+            previous=np.full(size, np.inf),
+            noise=np.zeros(size),
             idle=np.zeros(size, np.int8),
             metric=np.abs(np.einsum("iib->ib", local[2])) if cold else None,
         )
@@ -144,6 +148,8 @@ class _Run:
         for iteration in range(self.rules.max_iterations + 1):
             if not self.active.slot.size:
                 break
+            if iteration == 0 or self.rules.anchor is None:
+                self.active.noise = self._noise(self.active)
             step = self._step(self.active, damped=True)
             if iteration == 0:
                 self.began_regular[self.active.slot] = step.regular
@@ -196,7 +202,6 @@ class _Run:
         return floor
 
     def _noise(self, a: _Active) -> Array:
-        """The change of the objective that rounding alone can produce."""
         size = np.abs(a.value)
         return np.sqrt(size * self._floor(a)) + 8 * EPS * size
 
@@ -213,11 +218,13 @@ class _Run:
         """Record the members that have finished, and return the others (None: all)."""
         a, rules = self.active, self.rules
         last = iteration == rules.max_iterations
-        done = self._within(a, step, rules.tolerance * a.contraction)
+        # Convergence is linear, so what remains after the last step is rate / (1 - rate) of it.
+        rate = np.maximum(a.rate, np.sqrt(step.decrement / a.previous)).clip(1 / 16, 0.9)
+        done = self._within(a, step, rules.tolerance * (1 / rate - 1))
         failure = np.zeros(a.slot.size, np.int8)
         final = step
         # Damping shortens any step, so only an undamped one can show convergence.
-        doubt = np.flatnonzero((done & (a.damping > 0)) | (step.decrement <= self._noise(a)) | last)
+        doubt = np.flatnonzero((done & (a.damping > 0)) | (step.decrement <= a.noise) | last)
         if doubt.size:
             some = a.keep(doubt)
             plain = self._step(some, damped=False)
@@ -276,7 +283,7 @@ class _Run:
         a, anchor = self.active, self.rules.anchor
         trial, move, expected = self._trial(step)
         value, gradient, curvature = self.evaluate(trial, a.member)
-        fall, noise = a.value - value, self._noise(a)
+        fall, noise = a.value - value, a.noise
         valid = _finite(value, gradient, curvature)
         if anchor is not None:
             # On a plateau the step is huge and still goes downhill. Get there gradually.
@@ -289,7 +296,7 @@ class _Run:
         ratio = np.where(accepted & (expected <= noise), 1.0, 2 - fall / expected)
         ratio[~valid | np.isnan(ratio)] = 10.0
         self._adapt(ratio, move, step.decrement)
-        a.contraction = ratio.clip(0.1, 1)
+        a.rate, a.previous = np.abs(1 - ratio), step.decrement
         if a.idle.any():
             a.idle[accepted & (fall > 1e-4 * self._variance(a) + 100 * noise)] = 0
         fresh = (trial, value, gradient, curvature)

@@ -55,4 +55,4 @@ def load_example(name: str) -> pd.DataFrame:
     """
     name = check_choice("example", name.lower() if isinstance(name, str) else name, EXAMPLES)
     with resources.files(__name__).joinpath(f"{name}.csv").open(encoding="utf-8") as file:
-        return pd.read_csv(file, comment="#", float_precision="round_trip")
+        return pd.read_csv(file, comment="#")

@@ -1,12 +1,14 @@
 """Run a job over its tasks, a bounded number at a time, until done or interrupted."""
 
 import queue
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from bayesboot._engine.baton import holding
 from bayesboot._execution.progress import Progress
 from bayesboot._execution.remote import Job, JobMissingError, Submit, on_dask, on_executor
 from bayesboot._execution.resources import resolve_cores, single_threaded_blas
@@ -68,7 +70,8 @@ class Runner:
         count = getattr(executor, "_max_workers", 16)
         try:
             if isinstance(executor, ThreadPoolExecutor):
-                yield (lambda task, resend: executor.submit(job, task)), count
+                baton = threading.Lock()
+                yield (lambda task, resend: executor.submit(_with, baton, job, task)), count
             elif isinstance(executor, Executor):
                 with on_executor(executor, job) as submit:
                     yield submit, count
@@ -78,6 +81,11 @@ class Runner:
         finally:
             if self.executor is None:
                 executor.shutdown(wait=False, cancel_futures=True)
+
+
+def _with(baton: "threading.Lock", job: Job, task: Any) -> Any:
+    with holding(baton):
+        return job(task)
 
 
 def _drain(

@@ -11,6 +11,13 @@ from bayesboot._engine.solver import Anchor, Rules, Status, minimize_across_kink
 from bayesboot._fitting.optimum import Optima
 
 
+def chunk_size(problem: Problem) -> int:
+    """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
+    if problem.opaque:
+        return 16
+    return int(np.clip(min(2**20 // problem.n_rows, 2**18 // problem.n_parameters**2), 1, 2**14))
+
+
 @dataclass(frozen=True)
 class Refitter:
     """All that a worker needs to refit the data sets of a problem. The last axis is theirs."""
@@ -37,14 +44,6 @@ class Refitter:
         # No weights can move an exact fit, so its draws must not chase rounding.
         floor = np.where(optima.exact, 1e4 * (floor + optima.rss), floor)
         return cls(problem, engine, optima.theta.T.copy(), anchor, floor, optima.dof)
-
-    def chunk_size(self) -> int:
-        """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
-        problem = self.problem
-        if problem.opaque:
-            return 16
-        p = problem.n_parameters
-        return int(np.clip(min(2**19 // problem.n_rows, 2**19 // p**2), 1, 2**13))
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
         """Refit data sets under `weights` (sets, draws, n).

@@ -26,8 +26,8 @@ class Spread(NamedTuple):
     adjusted: Array  # unbiased if the noise is equal, and consistent if not
     doubt: Array  # adjusted² over its degrees of freedom
     hidden: Array  # the part of `adjusted` that no residual shows
-    second: Array  # the sum of squares of the jackknife's influence values
-    third: Array  # and of their cubes
+    jackknife: Array  # from leaving out each unit in turn, to first order
+    third: Array  # the jackknife's third moment, scaled like jackknife**1.5
     flat: Array  # positive if the quantity is undetermined
 
     @property
@@ -140,7 +140,7 @@ class Sandwich:
         raw = self._centred(by_unit(self._errors), -1)
         adjusted = self._centred(by_unit(self._errors * self._inflation), -1)
         jackknife = self._centred(by_unit(self._errors * self._inflation**2), -1)
-        jackknife -= jackknife.mean(-1, keepdims=True)
+        jackknife = (jackknife - jackknife.mean(-1, keepdims=True)) * np.sqrt(1 - 1 / units)
         counts = units if self.stratum is None else self._strata[1][self.stratum]
         hidden = np.einsum("...mgr,...mgr,...gr->...m", g, g, self._hidden * 1.0)
         mean, square = self._moments(g * self._inflation[..., None, :, :])
@@ -155,7 +155,7 @@ class Sandwich:
             adjusted=seen + unseen,
             doubt=seen**2 * divide(square, mean**2, 1).clip(0, 1) + unseen**2 / self.dof,
             hidden=unseen,
-            second=size * (jackknife**2).sum(-1),
+            jackknife=size * (jackknife**2).sum(-1),
             third=size**1.5 * (jackknife**2 * jackknife).sum(-1),
             flat=self.basis.undetermined(gradient) * 1.0,
         )

@@ -43,7 +43,8 @@ def pack(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
         import arviz
 
         return arviz.InferenceData(attrs=dict(attrs), **groups)
-    tree = xr.DataTree(children={name: xr.DataTree(group) for name, group in groups.items()})
+    tree = xr.DataTree()
+    tree.children = {name: xr.DataTree(group) for name, group in groups.items()}  # no copies
     tree.attrs.update(attrs)
     return tree
 

@@ -25,7 +25,7 @@ _DIMS = {
     **dict.fromkeys(("residual", "unit", "stratum"), ("row",)),
     "scale": ("level", "parameter"),
     "step": ("level", "coordinate"),
-    **dict.fromkeys(("rows", "rank", "tau", "variance", "dof"), ("level",)),
+    **dict.fromkeys(("rows", "rank", "tau", "variance", "dof", "unit_dof"), ("level",)),
     **dict.fromkeys(("lower", "upper"), ("quantity",)),
     **dict.fromkeys(("term_quantity", "term_level"), ("term",)),
     "term_gradient": ("term", "coordinate"),
@@ -55,6 +55,7 @@ class Linearization:
     tau: Array
     variance: Array  # of the noise: 1 for a likelihood
     dof: Array
+    unit_dof: Array
     lower: Array
     upper: Array
     term_quantity: Array
@@ -133,12 +134,15 @@ class Linearization:
             term = np.full((levels.size, width), -1)
             for row, level in zip(term, levels, strict=True):
                 row[: by_level[level].size] = by_level[level]
-            gradient = terms.gradient[term] * (term >= 0)[..., None]
+            gradient = np.where((term >= 0)[..., None], terms.gradient[term], 0)
+            undefined = np.isnan(gradient).any(-1)
+            gradient[undefined] = 0
             sandwich = self.sandwich(levels)
             parts = np.array(sandwich.spread(gradient[..., :p]))
             if gradient[..., p:].any():
                 powers = np.array(Spread(2, 2, 2, 4, 2, 2, 3, 0))[:, None, None]
                 parts += np.array(sandwich.noise_spread()) * gradient[..., p] ** powers
+            parts[Spread._fields.index("flat")] += undefined
             for field, part in zip(total, parts, strict=True):
                 field += np.bincount(terms.quantity[term].ravel(), part.ravel(), count)
         return Spread(*total)

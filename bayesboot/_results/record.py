@@ -128,6 +128,10 @@ class Record:
             variable = variable.sel(cut)
         return variable.transpose(*(dim for dim in like.dims if dim not in SAMPLE_DIMS))
 
+    def estimate(self, name: str, group: str = "posterior") -> Array:
+        """The estimate of each scalar of a variable."""
+        return self.aligned(estimate_name(name, group), self.raw(group)[name]).values.ravel()
+
     def scalars(self, names: list[str], group: str = "posterior") -> Scalars:
         """The scalars of some variables, with what calibration needs."""
         if unknown := [name for name in names if not self.knows(name, group)]:
@@ -136,17 +140,14 @@ class Record:
                 "quantities with bayesboot.derive, or use method='percentile' or 'hdi'."
             )
         variables = [self.raw(group)[name] for name in names]
-
-        def stored(naming: Any) -> Array:
-            found = (self.aligned(naming(v.name, group), v).values.ravel() for v in variables)
-            return np.concatenate(list(found))
-
-        numbers, draws = stored(index_name), [flat_draws(variable) for variable in variables]
+        stored = [self.aligned(index_name(str(v.name), group), v) for v in variables]
+        numbers = np.concatenate([variable.values.ravel() for variable in stored])
+        draws = [flat_draws(variable) for variable in variables]
         noise = [name == self.settings["noise"] and group == "posterior" for name in names]
         return Scalars(
             [label for variable in variables for label in scalar_labels(variable)],
             np.concatenate(draws),
-            stored(estimate_name).astype(float),
+            np.concatenate([self.estimate(name, group) for name in names]),
             self.tables.lower[numbers],
             self.tables.upper[numbers],
             self.tables.terms(numbers),

@@ -49,6 +49,7 @@ def linearize(prepared: Prepared, weights: Weights) -> Linearization:
         tau=np.sqrt([weights.variance(level.units) for level in levels]),
         variance=stacked("variance"),
         dof=stacked("dof").astype(float),
+        unit_dof=np.array([min(level.dof, level.units.dof) for level in levels], float),
         lower=bounds("lower"),
         upper=bounds("upper"),
         term_quantity=np.arange(m * len(levels)),

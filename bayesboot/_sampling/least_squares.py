@@ -13,7 +13,7 @@ from bayesboot._engine.objective import choose_engine
 from bayesboot._engine.problem import Problem
 from bayesboot._errors import FitError
 from bayesboot._fitting.optimum import Optima
-from bayesboot._fitting.refit import Refitter
+from bayesboot._fitting.refit import Refitter, chunk_size
 from bayesboot._fitting.strategy import find_optima
 from bayesboot._regression import findings
 from bayesboot._regression.fit import optimum_of
@@ -60,7 +60,7 @@ class LeastSquaresTarget:
             optima, notes = optimum_of(regression)
             prepared.levels.append(_level(optima[0], None, request.units(None, None), None, notes))
             refitter = Refitter.at(regression.problem, optima, engine)
-            prepared.batches.append(Batch(refitter, [0], refitter.chunk_size()))
+            prepared.batches.append(Batch(refitter, [0], chunk_size(refitter.problem)))
         else:
             engine = self._prepare_levels(prepared, request, *request.by)
         prepared.settings["engine"] = engine
@@ -132,7 +132,7 @@ class LeastSquaresTarget:
         order = sorted(found)
         prepared.levels = [found[code] for code in order]
         prepared.batches = [
-            Batch(refitter, np.searchsorted(order, codes).tolist(), refitter.chunk_size())
+            Batch(refitter, np.searchsorted(order, codes).tolist(), chunk_size(refitter.problem))
             for refitter, codes in batches
         ]
         return engine

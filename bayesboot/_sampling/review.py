@@ -5,9 +5,10 @@ import itertools
 import numpy as np
 from scipy import special
 
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array
 from bayesboot._engine.solver import Status
 from bayesboot._errors import listing, printable, quoted
+from bayesboot._inference.calibration import widening
 from bayesboot._results.linearization import Linearization
 from bayesboot._sampling.target import Level, Prepared, Target
 
@@ -133,9 +134,7 @@ def _examine_levels(target: Target, prepared: Prepared, tables: Linearization) -
     for levels in tables.alike(range(len(prepared.levels))):
         sandwich = tables.sandwich(levels)
         spread = sandwich.spread(gradient[levels][:, free, : tables.jacobian.shape[1]])
-        factor = np.sqrt(divide(spread.adjusted, spread.raw, 1)) / tables.tau[levels, None]
-        factor = factor * special.stdtrit(spread.dof, 0.975) / z
-        ratios[levels] = np.where((spread.flat > 0) | (spread.adjusted == 0), 1, factor)
+        ratios[levels] = widening(spread, tables.unit_dof[levels, None], tables.tau[levels, None])
         high = sandwich.leverage > _HIGH_LEVERAGE
         for d in np.flatnonzero(high.any(1) & (tables.variance[levels] > 0)):
             level = prepared.levels[levels[d]]
@@ -163,7 +162,7 @@ def _width(prepared: Prepared, tables: Linearization, ratios: Array, labels: Arr
         "and plots."
     )
     tau, units = tables.tau[0], prepared.levels[0].units
-    size = units.count / (1 if units.stratum is None else len(units.strata))
+    size = units.count / units.n_strata
     # Dirichlet weights on few units have a small τ too, but that is the sample's doing.
     if tau**2 > 1.25 or tau**2 < 0.8 * (size - 1) / (size + 1):
         return [

@@ -193,7 +193,6 @@ class StatisticTarget:
         influence = _jackknife(evaluator, units, estimate)
         spread = np.sqrt(np.nansum(influence**2, axis=0))
         step = np.maximum(1e-3 * spread, 1e-8 * np.abs(estimate))
-        strata = 1 if units.stratum is None else len(units.strata)
         level = Level(
             *(rows, units, estimate, np.eye(estimate.size)),
             jacobian=influence,
@@ -203,7 +202,7 @@ class StatisticTarget:
             step=np.where(step > 0, step, 1e-8),
             rank=estimate.size,
             variance=np.nan,
-            dof=units.count - strata,
+            dof=units.dof,
             label=label,
         )
         chunk = int(np.clip(2**17 // n, 1, 64))

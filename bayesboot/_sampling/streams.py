@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesboot._arguments import check_choice, check_number
 from bayesboot._arrays import Array, positions_by_code
+from bayesboot._engine.baton import released
 from bayesboot.weights import Dirichlet, Exponential, Multinomial, Scheme
 
 SCHEMES: dict[str, Scheme] = {
@@ -35,6 +36,16 @@ class Units:
         """The units of each stratum."""
         assert self.stratum is not None
         return positions_by_code(self.stratum, self.stratum.max() + 1)
+
+    @property
+    def n_strata(self) -> int:
+        """The number of strata."""
+        return 1 if self.stratum is None else len(self.strata)
+
+    @property
+    def dof(self) -> int:
+        """How many of the weights are free to vary."""
+        return self.count - self.n_strata
 
     @property
     def block(self) -> int:
@@ -204,6 +215,7 @@ Weights = RandomWeights | GivenWeights
 
 def row_weights(weights: Weights, units: list[Units], first: int, count: int) -> Array:
     """The weights (fits, count, rows) of consecutive draws, for fits with equally many rows."""
-    drawn = [(weights.draw(u, first, count), u.of_row) for u in units]
-    rows = [w if of_row is None else w.take(of_row, axis=1) for w, of_row in drawn]
+    with released(count * units[0].count):
+        drawn = [(weights.draw(u, first, count), u.of_row) for u in units]
+        rows = [w if of_row is None else w.take(of_row, axis=1) for w, of_row in drawn]
     return rows[0][None] if len(rows) == 1 else np.stack(rows)

@@ -1,0 +1,157 @@
+"""`derive`: functions of the parameters, with what every interval method needs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesboot._analysis.intervals import calibrate_variables
+from bayesboot._analysis.quantity import Quantity, as_quantity
+from bayesboot._arrays import Array
+from bayesboot._data.names import SAMPLE_DIMS, check_variable_name
+from bayesboot._errors import warn
+from bayesboot._results.container import Result
+from bayesboot._results.linearization import Terms
+from bayesboot._results.record import Record, Scalars, flat_draws, with_flat_draws
+
+
+def derive(idata: Result, /, **quantities: str | Callable[..., Any]) -> Result:
+    """Add functions of the parameters to a result.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample`.
+    **quantities : str or callable
+        A formula such as ``"log(2)/k"`` or ``"Vm[treated]/Vm[untreated]"``, or a function whose
+        arguments are named like the variables and get DataArrays. Either may use fixed
+        parameters, and the quantities before it.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new result, on which every method of `interval` works. If `idata` is calibrated, so are
+        the new variables.
+
+    Examples
+    --------
+    >>> import bayesboot as bb
+    >>> model = bb.Model("y ~ exp(-b1*x) / (b2 + b3*x)", bb.load_example("chwirut1"))
+    >>> idata = bb.derive(bb.sample(model, random_seed=1), half_distance="log(2)/b1")
+    >>> float(idata["least_squares"]["half_distance"].round(2))
+    3.64
+    """
+    record, messages = Record(idata), []
+    if not quantities:
+        raise ValueError("Name a quantity, as in derive(idata, half_life='log(2)/k').")
+    fixed = record.settings.get("fixed", {})
+    for name, spec in quantities.items():
+        check_variable_name(name, "A derived quantity")
+        raw = record.raw()
+        if name in (*raw.variables, *raw.dims, *fixed):
+            raise ValueError(
+                f"The result already has something called {name!r}; pick another name."
+            )
+        quantity = as_quantity(name, spec, [str(key) for key in raw.data_vars], fixed)
+        draws, notes = _add(record, name, quantity)
+        messages += notes
+        for group in {"posterior", "raw_posterior"} & set(record.groups):
+            record.groups[group] = record.groups[group].assign({name: draws})
+    if record.calibrated:
+        messages += calibrate_variables(record, list(quantities), "posterior")
+    warn(*messages)
+    return record.result()
+
+
+def repair(name: str, draws: Array) -> tuple[Array, list[str]]:
+    """Keep NaN and infinity out of draws (m, S), without making any interval shorter."""
+    bad = ~np.isfinite(draws)
+    if not bad.any():
+        return draws, []
+    usable = ~bad.all(-1, keepdims=True)
+    low = np.where(usable, np.where(bad, np.inf, draws).min(-1, keepdims=True), 0)
+    high = np.where(usable, np.where(bad, -np.inf, draws).max(-1, keepdims=True), 0)
+    upward = np.where(np.isnan(draws), np.cumsum(bad, -1) % 2 == 0, draws > 0)
+    return np.where(bad, np.where(upward, high, low), draws), [
+        f"{name} is not finite (NaN or infinite) in {bad.sum()} of {bad.size} draws, which now "
+        "hold its most extreme finite values. An interval's end that they reach means nothing. "
+        "Give the model bounds that keep it defined."
+    ]
+
+
+def _add(record: Record, name: str, quantity: Quantity) -> tuple[xr.DataArray, list[str]]:
+    """Register a quantity's estimate and gradient, and return its draws."""
+    raw = {key: record.raw()[key].transpose(*SAMPLE_DIMS, ...) for key in quantity.inputs}
+    scalars = record.scalars(quantity.inputs)
+    result = quantity.compute(raw).astype(float).transpose(*SAMPLE_DIMS, ...).rename(name)
+    template = result.isel(chain=0, draw=0, drop=True)
+    ends = np.cumsum([variable[0, 0].size for variable in raw.values()])[:-1]
+
+    def at(points: Array) -> Array:
+        """The quantity's scalars (K, m) at points (K, inputs), which pose as one chain."""
+        values = {}
+        for (key, like), part in zip(raw.items(), np.split(points, ends, axis=1), strict=True):
+            coords = like.isel(chain=0, draw=0, drop=True).coords
+            values[key] = xr.DataArray(part.reshape(1, -1, *like.shape[2:]), coords, like.dims)
+        return flat_draws(quantity.compute(values).transpose(*result.dims)).T
+
+    estimate = at(scalars.estimate[None])[0]
+    undefined = ~np.isfinite(estimate)
+    if undefined.all():
+        raise ValueError(f"{name} is not finite at the estimates; check its definition.")
+    draws, notes = repair(name, flat_draws(result))
+    terms = _gradient(at, scalars, estimate, record.tables.step)
+    estimate = np.where(undefined, np.median(draws, axis=-1), estimate)
+    bounds = _bounds(at, scalars, draws) if len(raw) == 1 else None
+    record.register(template.copy(data=estimate.reshape(template.shape)), terms, bounds)
+    return with_flat_draws(result, draws).drop_attrs(), notes
+
+
+@np.errstate(all="ignore")
+def _gradient(at: Callable[[Array], Array], inputs: Scalars, centre: Array, step: Array) -> Terms:
+    """Central differences along each coordinate of each fit; NaN where there is no estimate."""
+    levels, k = np.unique(inputs.terms.level), step.shape[1]
+    size = max(inputs.estimate.size, centre.size) * k
+    found = []
+    for some in np.array_split(levels, min(max(levels.size, 1), 1 + levels.size * size // 2**21)):
+        used = np.isin(inputs.terms.level, some)
+        moves = np.zeros((some.size, k, inputs.estimate.size))
+        position = np.searchsorted(some, inputs.terms.level[used])
+        moves[position, :, inputs.terms.quantity[used]] = inputs.terms.gradient[used]
+        touched = np.isnan(moves).any(1)
+        moves = (np.nan_to_num(moves) * step[some, :, None]).reshape(-1, inputs.estimate.size)
+        up, down = at(inputs.estimate + moves) - centre, centre - at(inputs.estimate - moves)
+        slope = np.where(
+            np.isfinite(up + down), (up + down) / 2, np.where(np.isfinite(up), up, down)
+        )
+        slope = slope.reshape(some.size, k, centre.size) / step[some, :, None]
+        if touched.any():  # an input without a gradient passes that on
+            slope[..., np.isnan(at(np.where(touched.any(0), np.nan, inputs.estimate)[None])[0])] = (
+                np.nan
+            )
+        slope[~np.isfinite(slope)] = np.nan
+        level, quantity = np.nonzero((slope != 0).any(1))
+        found.append((quantity, some[level], slope[level, :, quantity]))
+    return Terms(*(np.concatenate(column) for column in zip(*found, strict=True)))
+
+
+def _bounds(at: Callable[[Array], Array], inputs: Scalars, draws: Array) -> Array | None:
+    """The range of a monotone function of one bounded variable."""
+    corners = np.array([inputs.lower, inputs.upper])
+    if len(draws) != inputs.estimate.size or not np.isfinite(corners).any():
+        return None
+    try:
+        ends = at(corners)
+    except (ArithmeticError, ValueError):
+        return None
+    steps = np.diff(np.take_along_axis(draws, inputs.draws.argsort(-1), -1), axis=-1)
+    rising, falling = (steps >= 0).all(-1), (steps <= 0).all(-1)
+    lower, upper = np.where(rising, ends, ends[::-1])
+    monotone = rising != falling
+    return np.array(
+        [
+            np.where(monotone & (lower <= draws.min(-1)), lower, -np.inf),
+            np.where(monotone & (upper >= draws.max(-1)), upper, np.inf),
+        ]
+    )

@@ -1,0 +1,120 @@
+"""The calibrated quantile function. docs/intervals.md gives the reasons and the evidence.
+
+With few rows, the width and the skew of the draws are mostly the luck of a few residuals. The
+width therefore comes from bias-corrected sandwich errors with t quantiles, and the draws have a
+say in it, and in the skew, as far as their evidence goes.
+"""
+
+import numpy as np
+from scipy import special
+
+from bayesboot._arrays import Array, divide
+from bayesboot._inference.evidence import Evidence, quantile
+from bayesboot._inference.sandwich import Spread
+
+_BODY = np.array([0.1, 0.5, 0.9])  # quantiles that a few run-away draws do not reach
+_JACKKNIFE_CAP = 1.5  # times HC2; the jackknife has no limit as a leverage nears 1
+_SKEW_NOISE = 1.5  # a squared skew below this, over the degrees of freedom, is taken for luck
+_MOST_SKEW = 1.5  # the log of the ratio of the two arms of a 95% interval
+_TRUST = (500.0, 100.0)  # degrees of freedom at which narrower and wider draws get half a say
+_FAR_TAIL = 0.005
+_UPPER = np.array([0.975])
+
+
+def _t(dof: Array, level: Array) -> Array:
+    """Student's quantiles (..., k). They are slow, so many levels are interpolated."""
+    dof = np.minimum(dof, 1e9)[..., None]
+    if level.size <= 64:
+        return special.stdtrit(dof, level)
+    z = special.ndtri(level)
+    nodes = np.linspace(z.min(), z.max(), 64)
+    table = np.arcsinh(special.stdtrit(dof, special.ndtr(nodes)))
+    return np.sinh(quantile(table, (z - nodes[0]) / (nodes[-1] - nodes[0])))
+
+
+def _reach(spread: Spread, unit_dof: Array, level: Array) -> Array:
+    """The distance of each quantile from the estimate: the larger by HC2 and by the jackknife."""
+    jackknife = np.minimum(spread.jackknife, _JACKKNIFE_CAP**2 * spread.adjusted)
+    adjusted = _t(spread.dof, level) * np.sqrt(spread.adjusted)[..., None]
+    deleted = _t(unit_dof, level) * np.sqrt(jackknife)[..., None]
+    return np.where(np.abs(deleted) > np.abs(adjusted), deleted, adjusted)
+
+
+def _skew(ordered: Array) -> Array:
+    """The shape parameter of the log-normal that has the same body."""
+    low, middle, high = np.moveaxis(quantile(ordered, _BODY), -1, 0)
+    arms = divide(high - middle, middle - low)
+    return np.log(np.where(arms > 0, arms, 1)) / special.ndtri(_BODY[-1])
+
+
+def widening(spread: Spread, unit_dof: Array, tau: Array) -> Array:
+    """About how much wider calibrated 95% intervals are than raw ones. It needs no draws."""
+    reach = _reach(spread, unit_dof, _UPPER)[..., 0]
+    factor = divide(reach, special.ndtri(_UPPER[0]) * tau * np.sqrt(spread.raw), np.inf)
+    return np.where((spread.flat > 0) | (spread.adjusted == 0), 1.0, factor)
+
+
+def calibrated_quantile(e: Evidence, level: Array) -> Array:
+    """Quantiles (..., k) at increasing levels (k,), within the bounds."""
+    if not e.linearized:
+        return e.clip(_stretched(e, level, e.spread.dof))
+    spread, z = e.spread, special.ndtri(_BODY[-1])
+    low, _, high = np.moveaxis(quantile(e.ordered, _BODY), -1, 0)
+    width = (high - low) / (2 * z)
+    # A bound cuts the draws short, and they lack what a leverage of 1 hides.
+    telling = (low > e.lower) & (high < e.upper) & (spread.hidden <= 0.01 * spread.adjusted)
+    telling &= (width > 0) | (spread.adjusted == 0)
+    ratio = np.where(telling, divide(width, e.tau * np.sqrt(spread.raw), np.inf), 1)
+    say = spread.dof / (spread.dof + np.where(ratio < 1, *_TRUST))
+    factor = ratio.clip(0.5, 2) ** say * (ratio / 2).clip(1, 2)
+
+    # Draws like a log-normal's give the interval that is symmetric on the log scale. The skew
+    # that a function adds to that of its linear part is no luck, and counts in full.
+    total = _skew(e.ordered) * telling
+    linear = total if e.tangent is None else _skew(np.sort(e.tangent, axis=-1)) * telling
+    believed = divide(linear**5, linear**4 + (_SKEW_NOISE * e.tau**2 / spread.dof) ** 2)
+    arm = factor * _reach(spread, e.unit_dof, _UPPER)[..., 0]
+    lean = divide(believed * arm, width).clip(-_MOST_SKEW, _MOST_SKEW)
+    lean += divide((total - linear) * arm, width).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)
+    rate = divide(lean, arm)[..., None]
+    reach = factor[..., None] * _reach(spread, e.unit_dof, level)
+    found = e.estimate[..., None] + reach * special.exprel(np.minimum(rate * reach, 50))
+
+    # Where the gradient says nothing, as for a square at 0, the draws are all there is.
+    if (beyond := ratio > 4).any():
+        found = np.where(beyond[..., None], _stretched(e, level, e.unit_dof), found)
+    if np.any(e.is_noise):
+        found = np.where(np.asarray(e.is_noise)[..., None], _of_noise(e, level), found)
+    return e.clip(found)
+
+
+def _stretched(e: Evidence, level: Array, dof: Array) -> Array:
+    """The draws' own quantiles, over τ, and with t's tails in place of the normal's."""
+    centred = np.where(np.abs(level - 0.5) < 0.01, 0.51, level)
+    stretch = _t(dof, np.maximum(centred, 1 - centred)) / np.abs(special.ndtri(centred))
+    estimate = e.estimate[..., None]
+    return estimate + (quantile(e.ordered, level) - estimate) * stretch / e.tau[..., None]
+
+
+def _of_noise(e: Evidence, level: Array) -> Array:
+    """The χ² interval of a standard deviation, with fewer degrees of freedom for heavy tails."""
+    which = np.flatnonzero(e.is_noise)
+    sigma = e.estimate[which, None]
+    dof = divide(sigma**2, 2 * e.spread.adjusted[which, None], 1e9).clip(1, 1e9)
+    found = np.zeros((e.estimate.size, level.size))
+    found[which] = sigma * np.sqrt(dof / special.chdtri(dof, level))
+    return found
+
+
+def calibrated_draws(e: Evidence) -> Array:
+    """Each draw (m, S) moved to the calibrated quantile of its rank; undetermined ones stay."""
+    size = e.draws.shape[-1]
+    level = np.linspace(0, 1, size) if size > 200 else (np.arange(size) + 0.5) / size
+    # On few degrees of freedom t's far tails would swamp every mean and plot, so they are cut.
+    tail = np.minimum(level, 1 - level)
+    tail = np.where(tail < _FAR_TAIL, (tail + _FAR_TAIL) / 2, tail)
+    level = np.where(level < 0.5, tail, 1 - tail)
+    moved = np.empty_like(e.draws)
+    order = np.argsort(e.draws, axis=-1, kind="stable")
+    np.put_along_axis(moved, order, np.sort(calibrated_quantile(e, level), axis=-1), -1)
+    return np.where(e.spread.flat[:, None] > 0, e.draws, moved)

@@ -1,0 +1,170 @@
+"""Simulated data sets: a model's curve at known parameters, on a design, with noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesboot._arguments import check_count, check_number
+from bayesboot._arrays import Array, divide
+from bayesboot._data.columns import Labels
+from bayesboot._data.frame import require_column
+from bayesboot._engine.problem import Problem
+from bayesboot._errors import warn
+from bayesboot._regression.design import Design, noise_column
+from bayesboot._regression.fit import optimum_of
+from bayesboot._regression.parameters import by_parameter, finite
+from bayesboot._regression.regression import Regression
+from bayesboot._sampling.grouping import Grouping
+from bayesboot._sampling.streams import Units, generator
+
+_DATA_STREAM = 0  # the first entry of a generator's key; weights have 1
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What a worker needs to simulate data sets of one size."""
+
+    template: Problem  # one data set, whose columns a random design replaces
+    truth: Array
+    predictors: tuple[str, ...]
+    sigma_column: str | None
+    data: dict[str, Array]  # as a noise function sees a fixed design
+    design: Callable[..., Any] | None
+    noise: Callable[..., Any] | Array  # a function, or standard deviations
+    units: Units
+    seed: int
+
+    def weight_units(self, dataset: int) -> Units:
+        """Each data set has weights of its own."""
+        return replace(self.units, key=(1, self.template.n_rows, dataset))
+
+    def simulate(self, datasets: range) -> Problem:
+        """The numbered data sets. Each depends on the seed, its size and its number alone."""
+        template, n = self.template, self.template.n_rows
+        rngs = [generator(self.seed, _DATA_STREAM, n, dataset) for dataset in datasets]
+        problem, tables = template.sets([0] * len(rngs)), [self.data] * len(rngs)
+        if self.design is not None:
+            tables = [self._drawn_design(self.design(rng, n), n) for rng in rngs]
+            columns = [[table[name] for table in tables] for name in self.predictors]
+            problem = replace(problem, columns=np.reshape(columns, problem.columns.shape))
+            if self.sigma_column is not None:
+                sigma = np.array([table[self.sigma_column] for table in tables])
+                problem = replace(problem, precision=sigma**-2.0)
+        mean = problem.mean(np.tile(self.truth, (len(rngs), 1)))
+        if not np.isfinite(mean).all():
+            raise ValueError("The model is not finite on the design, at the true parameters.")
+        if callable(self.noise):
+            cases = zip(rngs, tables, mean.copy(), strict=True)
+            errors = np.array([_column("The noise", self.noise(*case), n) for case in cases])
+        else:
+            errors = np.array([rng.standard_normal(n) for rng in rngs])
+            errors *= self.noise / problem.root_precision
+        return replace(problem, y=mean + errors)
+
+    def _drawn_design(self, drawn: Any, n: int) -> dict[str, Array]:
+        if isinstance(drawn, np.ndarray) and len(self.predictors) == 1:
+            drawn = {self.predictors[0]: drawn}
+        table = {name: np.asarray(drawn[name]) for name in drawn}
+        for name in (*self.predictors, *filter(None, [self.sigma_column])):
+            require_column(name, table, "In the design, the model's column")
+            table[name] = _column(f"Column {name!r} of the design", table[name], n)
+        if self.sigma_column is not None and (table[self.sigma_column] <= 0).any():
+            raise ValueError(f"Column {self.sigma_column!r} of the design must be positive.")
+        return table
+
+
+def _column(what: str, values: Any, n: int) -> Array:
+    array = np.asarray(values, dtype=np.float64)
+    if array.shape != (n,) or not np.isfinite(array).all():
+        raise ValueError(f"{what} must be {n} finite numbers; got an array of shape {array.shape}.")
+    return array
+
+
+def as_list(name: str, value: Any) -> list[Any]:
+    """One value or several, as a list."""
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not values:
+        raise ValueError(f"{name} is empty.")
+    return values
+
+
+def scenarios(
+    regression: Regression, n: Any, truth: Any, design: Any, noise: Any, cluster: Any, seed: int
+) -> list[Scenario]:
+    """Check the arguments that the studies share, and return a scenario for each size."""
+    random = callable(design)
+    if random and (regression.groups or cluster is not None):
+        raise ValueError(
+            "With groups or clusters the design must be a fixed table, not a function."
+        )
+    fixed = design is not None and not random
+    base = Design.new(regression, design, noisy=True) if fixed else Design.fitted(regression)
+    whole, size = base.problem(regression), len(base.frame)
+    sizes = [size] if n is None else as_list("n", n)
+    sizes = list(dict.fromkeys(check_count("n", k, whole.n_parameters + 1) for k in sizes))
+    clusters = None if cluster is None else base.frame.labels(cluster, "cluster")
+    data = dict(zip(regression.predictors, base.columns, strict=True))
+    for name in (*regression.groups, regression.sigma_column, cluster):
+        if isinstance(name, str) and name not in data:
+            data[name] = base.frame.series(name)[1].to_numpy()
+    theta, errors = _truth(regression, truth), _noise(regression, noise, design is None)
+    found = []
+    for count in sizes:
+        rows = np.arange(count) * size // count  # thinned or repeated evenly
+        labels = None if clusters is None else Labels(clusters.codes[rows], clusters.levels)
+        found.append(
+            Scenario(
+                whole.rows(rows),
+                theta,
+                regression.predictors,
+                noise_column(regression) if random else None,
+                {name: column[rows] for name, column in data.items()},
+                design if random else None,
+                errors if callable(errors) or not errors.ndim else errors[rows],
+                Grouping(count, labels, None).units(None),
+                seed,
+            )
+        )
+    return found
+
+
+def _truth(regression: Regression, truth: Any) -> Array:
+    labels, problem = regression.labels, regression.problem
+    given = by_parameter("truth", truth, labels, ())
+    theta = np.zeros(len(labels))
+    if len(given) < len(labels):
+        optima, notes = optimum_of(regression)
+        theta = optima.theta[0].copy()
+        warn(*notes.values())
+    for name, value in given.items():
+        j = labels.index(name)
+        theta[j] = finite(f"The true value of {name!r}", value)
+        if not problem.lower[j] <= theta[j] <= problem.upper[j]:
+            raise ValueError(f"The true value of {name!r}, {value}, is outside its bounds.")
+    return theta
+
+
+def _noise(regression: Regression, noise: Any, own_rows: bool) -> Callable[..., Any] | Array:
+    if callable(noise):
+        return noise
+    if noise is not None and not isinstance(noise, str):
+        if not 0 < (sd := check_number("noise", noise)) < np.inf:
+            raise ValueError(f"noise must be a positive standard deviation, not {noise}.")
+        return np.array(sd)
+    if noise not in (None, "residuals") or (noise and not own_rows):
+        raise ValueError(
+            f"noise must be a standard deviation, a function, or 'residuals' on the model's own "
+            f"rows, not {noise!r}."
+        )
+    optimum = optimum_of(regression)[0][0]
+    if optimum.exact:
+        raise ValueError("The fit is exact, so it shows no noise to simulate. Pass noise=.")
+    if noise is None:
+        return np.array(np.sqrt(optimum.variance))
+    leverage = np.einsum("ij,jk,ik->i", optimum.jacobian, optimum.unit_cov, optimum.jacobian)
+    unexplained = np.where(leverage < 1 - 1e-6, 1 - leverage, 0)
+    return np.sqrt(divide(optimum.residual**2, unexplained, optimum.variance))
