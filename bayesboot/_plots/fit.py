@@ -80,8 +80,13 @@ def plot_fit(model: Model, idata: Result, *, x: str | None = None, prob: float =
             "markersize": 4 if y.size < 500 else 1.5,
             "rasterized": y.size > 5000,
         }
-        outer = axes[0].fill_between(at, *prediction.T, alpha=0.12, **band)
-        inner = axes[0].fill_between(at, *confidence.T, alpha=0.35, **band)
+        if len(series) <= 4:
+            outer = axes[0].fill_between(at, *prediction.T, alpha=0.12, **band)
+        else:  # many wide fills would blend into one
+            outer = axes[0].plot(at, prediction, ":", color=colour, linewidth=0.7)[0]
+        inner = axes[0].fill_between(
+            at, *confidence.T, alpha=0.35 if len(series) <= 4 else 0.15, **band
+        )
         (handles[name or "fit"],) = axes[0].plot(at, curve, color=colour)
         axes[0].plot(position[rows], y[rows], "o", **dots)
         scale = 1 if design.sigma is None else design.sigma[rows]

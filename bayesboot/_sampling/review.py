@@ -177,8 +177,4 @@ def _width(prepared: Prepared, tables: Linearization, ratios: Array, labels: Arr
     if prepared.settings["kind"] == "least squares" and worst.units.of_row is None:
         sample += f" and {worst.dof:.0f} residual degrees of freedom"
     name = printable(labels[_is_parameter(prepared)][j])
-    amount = f"about {ratios.max():.2f} times" if ratios.max() < 100 else "many times"
-    return [
-        f"Raw intervals are too narrow for {sample}: a calibrated one for '{name}' is {amount} "
-        f"as wide. {pointer}"
-    ]
+    return [f"Raw intervals are too narrow for {sample}, most of all that of '{name}'. {pointer}"]

@@ -113,8 +113,8 @@ def coverage(
     Returns
     -------
     xarray.Dataset
-        ``coverage``, ``mean_length`` and ``median_length`` by ``n``, ``weights``, ``method`` and
-        ``parameter``, each with its Monte Carlo standard error (``coverage_error``, ...).
+        ``coverage``, ``mean_length`` and ``median_length`` by ``n``, ``weights``, ``interval`` (the
+        method) and ``parameter``, each with its Monte Carlo error (``coverage_error``, ...).
         ``datasets`` counts the data sets behind them, ``failed_fits`` those left out for want of
         a unique optimum, and ``failed_draws`` the draws that stayed although they failed.
 
@@ -124,7 +124,7 @@ def coverage(
     >>> model = bb.Model("rate ~ Vm[state]*conc/(K + conc)", bb.load_example("puromycin"))
     >>> found = bb.study.coverage(model, datasets=100, draws=200, random_seed=1)
     >>> found["coverage"].dims
-    ('n', 'weights', 'method', 'parameter')
+    ('n', 'weights', 'interval', 'parameter')
     """
     regression, runner = regression_of(model), Runner(cores, executor, progressbar)
     seed, prob = resolve_seed(random_seed), check_prob(prob)
@@ -155,7 +155,7 @@ def coverage(
     coords = {
         "n": [case.template.n_rows for case in cases],
         "weights": list(schemes),
-        "method": names,
+        "interval": names,  # not "method", which is a keyword of `Dataset.sel`
         "parameter": regression.labels,
     }
     summary = _summarize(found, failed, ran, cases[0].truth).assign_coords(coords)
@@ -185,7 +185,7 @@ def _summarize(found: Array, failed: Array, ran: Array, truth: Array) -> xr.Data
             *(median, (high - low) / 2),
         )
     labels = [name + suffix for name in names for suffix in ("", "_error")]
-    dims = ("n", "weights", "method", "parameter")
+    dims = ("n", "weights", "interval", "parameter")
     return xr.Dataset(
         {
             **{label: (dims, figure) for label, figure in zip(labels, figures, strict=True)},

@@ -1,0 +1,119 @@
+"""The command's options, and their values as the API takes them."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+from bayesboot._engine.objective import ENGINES
+from bayesboot._examples import EXAMPLES
+from bayesboot._inference.intervals import METHODS
+from bayesboot._results.container import installed_version
+from bayesboot._sampling.streams import SCHEMES
+
+TABLE_OPTIONS = ("sheet", "header_row", "delimiter", "decimal", "encoding", "na_values")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _sampling_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("bootstrap").add_argument
+    add("--weights", choices=list(SCHEMES), default="dirichlet", help="default: dirichlet")
+    add("--draws", type=int, default=1000, help="for each chain (default: 1000)")
+    add("--chains", type=int, default=4, help="default: 4")
+    add("--seed", type=int, help="default: a new one, which is printed")
+    add("--engine", choices=ENGINES, default="auto")
+    add("--cores", type=int, help="threads (default: all, up to 8)")
+    add = parser.add_argument_group("output").add_argument
+    add("--prob", "--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--method", choices=METHODS, default="calibrated", help="default: calibrated")
+    add("--derive", action="append", metavar="NAME=FORMULA", help="as in half='log(2)/k'")
+    add("--json", action="store_true", help="print JSON")
+    add("--output", metavar="FILE.nc", help="save the result as netCDF")
+    add("--plot", metavar="FILE.png", help="draw the fit; also .pdf or .svg")
+    add("--no-progress", action="store_true", help="show no progress bar")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all three commands. It raises `ValueError` for a mistake."""
+    main = _Parser(prog="bayesboot", description="The Bayesian bootstrap of nonlinear regression.")
+    main.add_argument("--version", action="version", version=installed_version("bayesboot"))
+    commands = main.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="fit a formula to a table, and print intervals")
+    fit.add_argument("file", help="CSV, TSV, whitespace-separated text or xlsx")
+    fit.add_argument("formula", help='as in "rate ~ Vm*conc/(K + conc)"')
+    add = fit.add_argument_group("model").add_argument
+    add("--start", action="extend", nargs="+", metavar="NAME=VALUE", help="default: searched for")
+    add("--bounds", action="extend", nargs="+", metavar="NAME=LOW:HIGH", help="K=0: is open above")
+    add("--fixed", action="extend", nargs="+", metavar="NAME=VALUE")
+    add("--sigma", metavar="COLUMN", help="relative standard deviations")
+    add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
+    add("--cluster", metavar="COLUMN", help="one weight for each level")
+    add("--strata", metavar="COLUMN", help="draw the weights within each level")
+    add("--by", metavar="COLUMN", help="a separate fit for each level")
+    _sampling_options(fit)
+    add = fit.add_argument_group("file (detected unless given)").add_argument
+    add("--sheet", help="name, or number from 1")
+    add("--header-row", type=int, help="line number from 1; 0 if there is no header")
+    add("--delimiter", help="a character, tab or whitespace")
+    add("--decimal", help=". or ,")
+    add("--encoding", help="as in cp1250")
+    add("--na-values", action="extend", nargs="+", metavar="TEXT", help="also means missing")
+
+    example = commands.add_parser("example", help="fit a published data set")
+    example.add_argument("name", type=str.lower, choices=list(EXAMPLES))
+    _sampling_options(example)
+
+    paper = commands.add_parser("paper", help="regenerate the tables of Boukai and Zhang")
+    paper.add_argument("--datasets", type=int, default=10_000, help="a cell (default: 10000)")
+    paper.add_argument("--draws", type=int, default=1000, help="a data set (default: 1000)")
+    paper.add_argument("--replicates", type=int, default=200, help="Tables 1, 2 (default: 200)")
+    paper.add_argument("--seed", type=int, default=1, help="default: 1")
+    paper.add_argument("--cores", type=int, help="worker processes (default: all, up to 8)")
+    return main
+
+
+def assignments(option: str, items: Sequence[str] | None, *, split: bool = True) -> dict[str, str]:
+    """``a=1 b=2``, or if `split` also ``a=1,b=2``, as a dict of text."""
+    found: dict[str, str] = {}
+    for item in items or ():
+        for part in re.split(r"[,;]\s*(?=[^=,;]+=)", item) if split else [item]:
+            name, _, value = (text.strip().strip("`") for text in part.partition("="))
+            if not name or not value:
+                raise ValueError(f"{option} takes NAME=VALUE, not {part!r}.")
+            if name in found:
+                raise ValueError(f"{option} names {name!r} twice.")
+            found[name] = value if split else part.partition("=")[2]
+    return found
+
+
+def _number(option: str, name: str, text: str) -> float:
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        raise ValueError(
+            f"{option}: {text!r}, for {name!r}, is not a number. Write decimals with a point."
+        ) from None
+
+
+def numbers(option: str, items: Sequence[str] | None) -> dict[str, float]:
+    """The values of ``--start`` or ``--fixed``."""
+    return {k: _number(option, k, text) for k, text in assignments(option, items).items()}
+
+
+def bounds(items: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:
+    """The values of ``--bounds``."""
+    found = {}
+    for name, text in assignments("--bounds", items).items():
+        ends = [end.strip() for end in text.split(":")]
+        if len(ends) != 2:
+            raise ValueError(f"--bounds takes NAME=LOW:HIGH, as in K=0:10 or K=0:, not {text!r}.")
+        low, high = (
+            None if e.lower() in ("", "none") else _number("--bounds", name, e) for e in ends
+        )
+        found[name] = (low, high)
+    return found

@@ -1,0 +1,77 @@
+"""A fit and its intervals, as text or as JSON."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesboot._analysis.evidence import evidence_for
+from bayesboot._analysis.intervals import interval
+from bayesboot._errors import printable
+from bayesboot._results.container import Result
+from bayesboot._results.record import Record
+
+
+class Report:
+    """What the command prints."""
+
+    def __init__(self, result: Result, prob: float, method: str) -> None:
+        record = Record(result)
+        scalars = record.scalars([str(name) for name in record.raw().data_vars])
+        spread = evidence_for(record, scalars).spread
+        self.table = interval(result, prob, method=method)
+        self.table.insert(1, "std_error", np.where(spread.flat, np.inf, np.sqrt(spread.classical)))
+        self.table["mean"], self.table["sd"] = scalars.draws.mean(1), scalars.draws.std(1)
+        settings = record.settings
+        self.facts: dict[str, Any] = {
+            "formula": settings["model"],
+            "rows": int(record.tables.rows.sum()),
+            "dof": int(record.tables.dof.sum()),
+            "rss": float(record.tables.variance @ record.tables.dof),
+            **{key: settings[key] for key in ("fixed", "weights", "cluster", "strata", "by")},
+            **{key: settings[key] for key in ("chains", "draws", "engine")},
+            "seed": record.fit.attrs["random_seed"],
+            "failed_draws": int(record.groups["sample_stats"]["diverging"].sum()),
+            "failed_levels": settings["failed"],
+            "prob": prob,
+            "method": method,
+        }
+
+    def as_json(self, warnings: list[str]) -> str:
+        """Strict JSON, in which an infinite figure is null."""
+        parameters = {
+            label: {key: value if np.isfinite(value) else None for key, value in row.items()}
+            for label, row in self.table.iterrows()
+        }
+        return json.dumps({**self.facts, "parameters": parameters, "warnings": warnings}, indent=2)
+
+    def as_text(self) -> str:
+        """With enough digits to tell the ends of every interval apart."""
+        facts, table = self.facts, self.table
+        with np.errstate(all="ignore"):
+            sharpness = np.log10(table["estimate"].abs() / (table["upper"] - table["lower"]))
+        digits = np.nan_to_num(sharpness + 4, posinf=6).clip(6, 15).astype(int)
+        cells = [
+            [
+                f"{value:.{4 if key in ('std_error', 'sd') else count}g}"
+                for key, value in row.items()
+            ]
+            for count, (_, row) in zip(digits, table.iterrows(), strict=True)
+        ]
+        shown = pd.DataFrame(cells, [printable(label) for label in table.index], table.columns)
+        grouped = "".join(f", {k} {facts[k]}" for k in ("cluster", "strata", "by") if facts[k])
+        held = "".join(f"; {name} fixed at {value:g}" for name, value in facts["fixed"].items())
+        lines = [
+            " ".join(facts["formula"].split()),
+            f"{facts['rows']} rows, {facts['dof']} degrees of freedom, rss {facts['rss']:.7g}{held}",
+            f"{facts['chains'] * facts['draws']} draws, {facts['weights']} weights{grouped}, "
+            f"seed {facts['seed']}",
+        ]
+        with pd.option_context("display.max_colwidth", None):
+            body = shown.to_string(col_space=11)
+        key = (
+            f"lower, upper: {100 * facts['prob']:g}% {facts['method']} interval. "
+            "std_error: classical. mean, sd: of the raw draws."
+        )
+        return "\n".join([*map(printable, lines), "", body, "", key])
