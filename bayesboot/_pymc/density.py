@@ -1,0 +1,166 @@
+"""A model's weighted negative log density and its curvatures, in the solver's layout."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from bayesboot._arrays import Array, divide
+from bayesboot._errors import quoted
+from bayesboot._pymc.batched import NO_DERIVATIVE, Batched, Jacobian, gradient
+from bayesboot._pymc.families import information_rows
+from bayesboot._pymc.program import scalar_name
+from bayesboot._pymc.reading import Graphs
+
+_KINKS = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip"}
+
+
+@dataclass(frozen=True)
+class Loss:
+    """What a refit evaluates. Points are (p, B), and weights (B, n)."""
+
+    first: Batched
+    second: Jacobian
+
+    def slope(self, theta: Array, weights: Array) -> tuple[Array, Array]:
+        """The value and the gradient."""
+        found = self.first(np.hstack([theta.T, weights])).T
+        return found[0].copy(), found[1:].copy()
+
+    def hessian(self, theta: Array, weights: Array) -> Array:
+        """(p, p, B)."""
+        return np.ascontiguousarray(self.second(np.hstack([theta.T, weights])).transpose(1, 2, 0))
+
+
+def unit_scale(curvature: Array) -> Array:
+    """What brings the diagonals of matrices (..., p, p) to 1."""
+    return divide(1, np.sqrt(np.abs(np.einsum("...ii->...i", curvature))), 1.0)
+
+
+def _absolute(curvature: Array) -> Array:
+    """Matrices (B, p, p) with their negative curvature reversed, so that steps go downhill."""
+    scale = unit_scale(curvature)
+    outer = scale[:, :, None] * scale[:, None]
+    scaled = curvature * outer
+    finite = np.isfinite(scaled).all((1, 2), keepdims=True)
+    values, vectors = np.linalg.eigh(np.where(finite, scaled, 0))
+    flipped = (vectors * values.clip(max=0)[:, None]) @ vectors.swapaxes(1, 2)
+    return curvature - 2 * flipped / outer
+
+
+class Density:
+    """Everything that the search for a mode and its linearisation evaluate."""
+
+    def __init__(self, graphs: Graphs) -> None:
+        self.graphs, inputs, observed = graphs, graphs.inputs, graphs.observed
+        self.start, self.lower, self.upper = (
+            np.concatenate([getattr(v, name) for v in graphs.free])
+            for name in ("start", "lower", "upper")
+        )
+        self.owner = np.repeat([v.name for v in graphs.free], [v.start.size for v in graphs.free])
+        self.sizes = [int(np.prod(v.shape)) for v in observed]
+        self.n_rows = sum(self.sizes)
+        self.width = width = sum(v.data.size for v in observed) + self.start.size
+        weights = [pt.tensor(dtype="float64", shape=v.shape) for v in observed]
+        unweighted = [*graphs.priors.values(), *graphs.potentials.values()]
+        penalty = -sum(unweighted, pt.constant(0.0, dtype="float64"))
+        loss = penalty
+        for w, v in zip(weights, observed, strict=True):
+            loss = loss - pt.switch(pt.eq(w, 0), 0, w * v.logp).sum()
+        try:
+            slopes = gradient(loss, inputs)
+        except NO_DERIVATIVE as problem:
+            raise TypeError(
+                f"The log density of the model of {quoted(v.name for v in observed)} has no "
+                f"gradient ({problem}). Give the operation one, use a bayesboot.Model, which "
+                "takes any function, or use pm.sample."
+            ) from problem
+        self.loss = Loss(
+            Batched([*inputs, *weights], [loss, *slopes], width, derivatives=1),
+            Jacobian(inputs, slopes, width, weights, symmetric=True),
+        )
+        logps = [v.logp for v in observed]
+        self._terms = Batched(inputs, [penalty, *logps], width)
+        self._scores = Jacobian(inputs, logps, width)
+        self._penalty = Jacobian(inputs, gradient(penalty, inputs), self.start.size, symmetric=True)
+        parameters = [
+            pt.broadcast_to(parameter.astype("float64"), v.shape)
+            for v in observed
+            for parameter in v.parameters
+        ]
+        #: Whether every likelihood's Fisher information is known.
+        self.known = all(v.family for v in observed)
+        if parameters:
+            self._parameters = (
+                Batched(inputs, parameters, width),
+                Jacobian(inputs, parameters, width),
+            )
+        bends = [v for v in ancestors([loss]) if v.owner and scalar_name(v.owner) in _KINKS]
+        bends += [
+            v.owner.inputs[0]
+            for v in ancestors(parameters)
+            if v.owner and scalar_name(v.owner) == "Switch"
+        ]
+        #: The coordinates that move a kink.
+        self.kinked = tuple(np.flatnonzero(self.of(graphs.reaching(bends))).tolist())
+
+    def of(self, names: set[str]) -> Array:
+        """Which coordinates belong to some free variables."""
+        return np.isin(self.owner, list(names))
+
+    def names(self, which: Array) -> str:
+        """The variables that some coordinates belong to, for a message."""
+        return quoted(dict.fromkeys(self.owner[which].tolist()))
+
+    def value(self, theta: Array) -> Array:
+        """With equal weights; infinite where it is not a number."""
+        with np.errstate(all="ignore"):
+            terms = self._terms(theta.T)
+            value = terms[:, 0] - terms[:, 1:].sum(1)
+        return np.where(np.isfinite(value), value, np.inf)
+
+    def slope(self, theta: Array) -> tuple[Array, Array]:
+        """The value and the gradient, with equal weights."""
+        return self.loss.slope(theta, np.ones((theta.shape[1], self.n_rows)))
+
+    def hessian(self, theta: Array) -> Array:
+        """With equal weights, (p, p, B)."""
+        return self.loss.hessian(theta, np.ones((theta.shape[1], self.n_rows)))
+
+    def scores(self, theta: Array) -> Array:
+        """The gradient of each row's log likelihood at one point, (n, p)."""
+        return self._scores(theta[None])[0].T
+
+    def penalty_curvature(self, theta: Array) -> Array:
+        """That of the priors and potentials, (B, p, p)."""
+        return self._penalty(theta.T)
+
+    def fisher_rows(self, theta: Array) -> list[Array | None]:
+        """For each observed variable of a known family, rows (B, p, k, n) of its information."""
+        observed = self.graphs.observed
+        if not any(v.family for v in observed):
+            return [None] * len(observed)
+        values, slopes = (function(theta.T) for function in self._parameters)
+        rows: list[Array | None] = []
+        first = 0
+        for v, n in zip(observed, self.sizes, strict=True):
+            part = slice(first, first + n * len(v.parameters))
+            own = [a[..., part].reshape(*a.shape[:-1], -1, n) for a in (values, slopes)]
+            rows.append(v.family and information_rows(v.family, *own))
+            first = part.stop
+        return rows
+
+    def information(self, theta: Array) -> Array:
+        """A curvature (p, p, B) that is never negative: Fisher's if it is known."""
+        with np.errstate(all="ignore"):
+            if not self.known:
+                return _absolute(self.hessian(theta).transpose(2, 0, 1)).transpose(1, 2, 0).copy()
+            total = _absolute(self.penalty_curvature(theta))
+            size = max(2**20 // (self.width * len(theta)), 1)
+            for b in range(0, len(total), size):
+                for rows in self.fisher_rows(theta[:, b : b + size]):
+                    assert rows is not None
+                    flat = rows.reshape(*rows.shape[:2], -1)
+                    total[b : b + size] += flat @ flat.swapaxes(1, 2)
+        return total.transpose(1, 2, 0).copy()
