@@ -136,22 +136,26 @@ def _gradient(at: Callable[[Array], Array], inputs: Scalars, centre: Array, step
     return Terms(*(np.concatenate(column) for column in zip(*found, strict=True)))
 
 
+@np.errstate(all="ignore")
 def _bounds(at: Callable[[Array], Array], inputs: Scalars, draws: Array) -> Array | None:
-    """The range of a monotone function of one bounded variable."""
-    corners = np.array([inputs.lower, inputs.upper])
-    if len(draws) != inputs.estimate.size or not np.isfinite(corners).any():
+    """The range of a function of one bounded variable, if it is monotone between the bounds."""
+    lower, upper, estimate = inputs.lower, inputs.upper, inputs.estimate
+    if len(draws) != estimate.size or not np.isfinite([lower, upper]).any():
         return None
+    offsets = np.geomspace(1e-2, 1e4, 25)[:, None] * (
+        np.ptp(inputs.draws, axis=-1) + np.abs(estimate) / 10
+    )
+    grid = np.vstack([lower, estimate - offsets[::-1], estimate, estimate + offsets, upper])
     try:
-        ends = at(corners)
+        values = at(np.clip(grid, lower, upper))
     except (ArithmeticError, ValueError):
         return None
-    steps = np.diff(np.take_along_axis(draws, inputs.draws.argsort(-1), -1), axis=-1)
-    rising, falling = (steps >= 0).all(-1), (steps <= 0).all(-1)
-    lower, upper = np.where(rising, ends, ends[::-1])
+    rising, falling = ~(values[1:] < values[:-1]).any(0), ~(values[1:] > values[:-1]).any(0)
+    low, high = np.where(rising, values[[0, -1]], values[[-1, 0]])
     monotone = rising != falling
     return np.array(
         [
-            np.where(monotone & (lower <= draws.min(-1)), lower, -np.inf),
-            np.where(monotone & (upper >= draws.max(-1)), upper, np.inf),
+            np.where(monotone & (low <= draws.min(-1)), low, -np.inf),
+            np.where(monotone & (high >= draws.max(-1)), high, np.inf),
         ]
     )

@@ -11,7 +11,7 @@ from bayesboot._analysis.intervals import calibrate_variables
 from bayesboot._analysis.residuals import noise_is_unequal
 from bayesboot._arguments import Seed, check_choice, resolve_seed
 from bayesboot._arrays import Array
-from bayesboot._data.names import ROW_DIM, SAMPLE_DIMS, storable
+from bayesboot._data.names import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS
 from bayesboot._errors import warn
 from bayesboot._inference.calibration import calibrated_draws
 from bayesboot._regression.design import Design
@@ -37,10 +37,7 @@ def predict(
         group, dim = "posterior_predictive", ROW_DIM
         design, level = fitted_rows(regression, record)
     else:
-        group, dim = (
-            "predictions",
-            storable("new_obs", [*regression.stored_names.values(), *record.raw()]),
-        )
+        group, dim = "predictions", NEW_ROW_DIM
         design = Design.new(regression, data, noisy=kind == "response")
         level = levels_of_rows(record, design)
         record.groups["predictions_constant_data"] = _constants(regression, record, design, dim)

@@ -4,11 +4,20 @@ import unicodedata
 from collections.abc import Collection
 
 SAMPLE_DIMS = ("chain", "draw")
-ROW_DIM = "obs"
+ROW_DIM, NEW_ROW_DIM = "obs", "new_obs"
 PREFIX = "bb_"  # of what a result holds for the package's own use
 
-# ArviZ makes dimensions of these names, and fails on a variable that has one.
-_RESERVED = (*SAMPLE_DIMS, "sample", "hdi", "ci_bound", "summary", "__sample__")
+# Results, or ArviZ's functions, have dimensions of these names.
+_RESERVED = (
+    *SAMPLE_DIMS,
+    ROW_DIM,
+    NEW_ROW_DIM,
+    "sample",
+    "hdi",
+    "ci_bound",
+    "summary",
+    "__sample__",
+)
 
 
 def check_variable_name(name: str, role: str) -> None:
@@ -18,7 +27,7 @@ def check_variable_name(name: str, role: str) -> None:
             f"{role} cannot be called {name!r}: ArviZ or the result format reserves that name. "
             f"Rename it, to {name.removeprefix(PREFIX) + '_'!r} for example."
         )
-    if storable(name) != name and name != ROW_DIM:
+    if storable(name) != name:
         raise ValueError(
             f"{role} cannot be called {name!r}: netCDF cannot save a slash, a control character "
             "or an empty name. Rename it; if it was meant to be a column, check its spelling."
@@ -31,6 +40,6 @@ def storable(name: str, taken: Collection[str] = ()) -> str:
     name = "".join("_" if unicodedata.category(c) in ("Cc", "Cs") else c for c in name)
     if name.startswith(PREFIX):
         name = "_" + name
-    while name in (*_RESERVED, ROW_DIM, "", ".", "..") or name in taken:
+    while name in (*_RESERVED, "", ".", "..") or name in taken:
         name += "_"
     return name

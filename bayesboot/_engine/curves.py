@@ -123,22 +123,25 @@ class OpaqueCurve:
             step = 1e-5 * abs(point[j]) or 1e-8
             longest = 1e-3 * max(abs(point[j]), 1.0)
             for _ in range(6):
-                slope = jet[1 + j] = self._slope(point, columns, j, step, jet[0])
-                change = step * math.sqrt(slope @ slope) / (size or 1.0)
+                jet[1 + j], change = self._slope(point, columns, j, step, jet[0])
+                change /= size or 1.0
                 if not (change > 1e-3 or (change < 1e-8 and step < longest)):
                     break
                 step = min(step * 1e-5 / max(change, 1e-11), longest)
         return jet
 
-    def _slope(self, point: Array, columns: Array, j: int, step: float, centre: Array) -> Array:
-        """A central difference; one-sided at a bound, or at the edge of the domain."""
+    def _slope(
+        self, point: Array, columns: Array, j: int, step: float, centre: Array
+    ) -> tuple[Array, float]:
+        """A central difference, one-sided at the edge of the domain, and the curve's change."""
         ends = []
         for sign in (-1, 1):
             moved = point.copy()
             moved[j] = min(max(point[j] + sign * step, self.bounds[j, 0]), self.bounds[j, 1])
             value = self._value(moved, columns)
             ends.append((moved[j], value) if math.isfinite(value.sum()) else (point[j], centre))
-        return (ends[1][1] - ends[0][1]) / (ends[1][0] - ends[0][0])
+        change = max(float(np.linalg.norm(value - centre)) for _, value in ends)
+        return (ends[1][1] - ends[0][1]) / (ends[1][0] - ends[0][0]), change
 
 
 def _unpickle_opaque(call: bytes, bounds: Array) -> OpaqueCurve:

@@ -40,11 +40,11 @@ def _reach(spread: Spread, unit_dof: Array, level: Array) -> Array:
     return np.where(np.abs(deleted) > np.abs(adjusted), deleted, adjusted)
 
 
-def _skew(ordered: Array) -> Array:
-    """The shape parameter of the log-normal that has the same body."""
+def _body(ordered: Array) -> tuple[Array, Array, Array, Array]:
+    """The ends of the draws' body, and the scale and shape of the log-normal that shares it."""
     low, middle, high = np.moveaxis(quantile(ordered, _BODY), -1, 0)
-    arms = divide(high - middle, middle - low)
-    return np.log(np.where(arms > 0, arms, 1)) / special.ndtri(_BODY[-1])
+    arms, z = divide(high - middle, middle - low), special.ndtri(_BODY[-1])
+    return low, high, (high - low) / (2 * z), np.log(np.where(arms > 0, arms, 1)) / z
 
 
 def widening(spread: Spread, unit_dof: Array, tau: Array) -> Array:
@@ -58,9 +58,8 @@ def calibrated_quantile(e: Evidence, level: Array) -> Array:
     """Quantiles (..., k) at increasing levels (k,), within the bounds."""
     if not e.linearized:
         return e.clip(_stretched(e, level, e.spread.dof))
-    spread, z = e.spread, special.ndtri(_BODY[-1])
-    low, _, high = np.moveaxis(quantile(e.ordered, _BODY), -1, 0)
-    width = (high - low) / (2 * z)
+    spread = e.spread
+    low, high, width, total = _body(e.ordered)
     # A bound cuts the draws short, and they lack what a leverage of 1 hides.
     telling = (low > e.lower) & (high < e.upper) & (spread.hidden <= 0.01 * spread.adjusted)
     telling &= (width > 0) | (spread.adjusted == 0)
@@ -70,12 +69,12 @@ def calibrated_quantile(e: Evidence, level: Array) -> Array:
 
     # Draws like a log-normal's give the interval that is symmetric on the log scale. The skew
     # that a function adds to that of its linear part is no luck, and counts in full.
-    total = _skew(e.ordered) * telling
-    linear = total if e.tangent is None else _skew(np.sort(e.tangent, axis=-1)) * telling
+    *_, span, linear = _body(e.ordered if e.tangent is None else np.sort(e.tangent, axis=-1))
+    total, linear = total * telling, linear * telling
     believed = divide(linear**5, linear**4 + (_SKEW_NOISE * e.tau**2 / spread.dof) ** 2)
     arm = factor * _reach(spread, e.unit_dof, _UPPER)[..., 0]
-    lean = divide(believed * arm, width).clip(-_MOST_SKEW, _MOST_SKEW)
-    lean += divide((total - linear) * arm, width).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)
+    lean = divide(believed * arm, span).clip(-_MOST_SKEW, _MOST_SKEW)
+    lean += divide((total - linear) * arm, span).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)
     rate = divide(lean, arm)[..., None]
     reach = factor[..., None] * _reach(spread, e.unit_dof, level)
     found = e.estimate[..., None] + reach * special.exprel(np.minimum(rate * reach, 50))

@@ -109,7 +109,8 @@ def _from_function(
     positional = [n for n in names if signature[n].kind is inspect.Parameter.POSITIONAL_ONLY]
 
     def call(**arguments: Any) -> Any:
-        return function(*(arguments.pop(name) for name in positional), **arguments)
+        leading = [arguments.pop(name) for name in positional]
+        return function(*leading, **arguments)
 
     graph = Graph()
     return Specification(

@@ -1,0 +1,166 @@
+"""Starts, bounds and false precision, on inputs of our own making."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import least_squares
+
+import bayesboot as bb
+from tests.support import decay, decay_data, draws_of, messages, quietly, said, sample, weights_of
+
+X = np.linspace(0.5, 10, 40)
+NOISE = np.random.default_rng(3).normal(0, 0.05, 40)
+
+
+def fit(formula, y, x=X, **options):
+    with messages() as found:
+        return bb.Model(formula, {"x": x, "y": y}, **options).fit(), found
+
+
+@pytest.mark.parametrize(("sx", "sy"), [(1, 1), (1e-9, 1e9), (1e9, 1e-9)])
+@pytest.mark.parametrize(
+    ("formula", "y"),
+    [
+        ("y ~ a*sin(w*x + p) + c", 2 * np.sin(3.1 * X + 1) + 1),
+        ("y ~ a + (b - a)/(1 + (c/x)**d)", 1 + 4 / (1 + (3 / X) ** 2.5)),
+        ("y ~ a*exp(-((x - m)/s)**2) + c", 3 * np.exp(-(((X - 7) / 0.6) ** 2)) + 1),
+        ("y ~ a*exp(-b*exp(-c*x))", 5 * np.exp(-4 * np.exp(-0.6 * X))),
+        ("y ~ x/(a + b*x)", X / (0.5 + 0.2 * X)),
+    ],
+    ids=["sine", "hill", "peak", "gompertz", "rational"],
+)
+def test_automatic_starts_in_any_units(formula, y, sx, sy):
+    assert fit(formula, sy * (y + NOISE), sx * X)[0].rss <= sy**2 * (NOISE @ NOISE)
+
+
+def test_a_sound_start_is_respected_and_a_partial_one_too():
+    y = 4 * X + NOISE
+    for start in ({"a": -1, "c": 0}, {"a": -1}):
+        found, told = fit("y ~ a**2*x + c", y, start=start)
+        assert found.estimate["a"] == pytest.approx(-2, abs=0.01) and not told
+    found, told = fit("y ~ a**2*x + c", y)
+    assert found.estimate["a"] > 0 and said(told, "equally well", "a=-")
+
+
+def test_a_local_optimum_is_kept_but_not_quietly():
+    y = 3 * np.exp(-((X - 7) ** 2)) + 2 * np.exp(-(((X - 2) / 0.9) ** 2)) + NOISE - 0.3
+    y = np.concatenate([y, y, y])
+    found, told = fit(
+        "y ~ a*exp(-((x - m)/s)**2) + 0.2*x",
+        y + 0.2 * np.tile(X, 3),
+        np.tile(X, 3),
+        start={"a": 2, "m": 2, "s": 1},
+    )
+    assert said(told, "m=7") or said(told, "m=6.9")
+    assert found.estimate["m"] == pytest.approx(2, abs=0.1) or said(told, "another start")
+
+
+def test_a_start_that_leads_nowhere_is_replaced():
+    found, told = fit("y ~ a*sin(w*x)", 2 * np.sin(3.1 * X) + NOISE, start={"a": 1, "w": 1})
+    assert found.estimate["w"] == pytest.approx(3.1, abs=0.01) and said(told, "another start")
+
+
+def test_groups_with_peaks_apart_need_no_start():
+    data = pd.concat(
+        pd.DataFrame({"g": g, "x": X, "y": np.exp(-(((X - m) / 0.5) ** 2)) + NOISE})
+        for g, m in (("p", 2), ("q", 5), ("r", 8.5))
+    )
+    estimate = quietly(bb.Model("y ~ a*exp(-((x - m[g])/s)**2)", data).fit).estimate
+    assert estimate.filter(like="m[").to_numpy() == pytest.approx([2, 5, 8.5], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("formula", "y", "names", "words"),
+    [
+        ("y ~ a*b*x + c", 2 * X, "ab", "confounded"),
+        ("y ~ a*exp(b + c*x)", np.exp(0.2 * X), "ab", "confounded"),
+        ("y ~ (a + b*x)/(c + d*x)", X / (1 + X) * 5, "abcd", "confounded"),
+        ("y ~ V*x/(K + x)", X + 0.02 * X**2, "VK", "infinity"),
+        ("y ~ c*x + a*(1 - exp(-k*x))", X + 2 + 0.4 * (X < 1), "k", "infinity"),
+    ],
+)
+def test_undetermined_parameters_are_named(formula, y, names, words):
+    bounds = {"K": (0, None)} if "K" in formula else {"k": (0, None)} if "k" in formula else None
+    found, told = fit(formula, y + NOISE, bounds=bounds)
+    assert set(found.std_error.index[np.isinf(found.std_error)]) == set(names)
+    assert said(told, words, *(repr(name) for name in names))
+
+
+def test_determined_parameters_keep_their_intervals_beside_confounded_ones():
+    data = decay_data()
+    tangled = quietly(bb.interval, sample(bb.Model("y ~ a*exp(b - k*x)", data)), var_names="k")
+    assert tangled.to_numpy() == pytest.approx(
+        bb.interval(sample(decay()), var_names="k").to_numpy(), rel=1e-4
+    )
+
+
+def test_a_fit_no_better_than_a_constant():
+    assert said(
+        fit("y ~ a*exp(-k*x)", 5 + NOISE, start={"a": 5, "k": 0.1})[1], "no better than a constant"
+    )
+
+
+def test_a_model_that_is_never_finite_names_the_row():
+    with pytest.raises(bb.FitError, match=r"row 0 \(x=0\)"):
+        bb.Model("y ~ a*log(x)*exp(k*x)", decay_data()).fit()
+
+
+def test_leverage_one_is_named_and_gets_the_pooled_noise():
+    data = {"x": np.r_[np.zeros(9), 1.0], "y": np.r_[NOISE[:9], 3.0]}
+    with messages() as told:
+        result = bb.sample(bb.Model("y ~ a + b*x", data), random_seed=1)
+        found = bb.interval(result, var_names="b")
+    assert said(told, "leverage of row 9") and said(told, "'b'", "leverage 1")
+    wald = quietly(bb.interval, result, method="wald", var_names="b")
+    assert (found.upper - found.lower).item() == pytest.approx(
+        (wald.upper - wald.lower).item(), rel=0.1
+    )
+
+
+@pytest.mark.parametrize("engine", ["numpy", "numba"])
+def test_bounded_refits_agree_with_scipy(engine):
+    data, free = decay_data(20), decay(20).fit()
+    low, high = [-np.inf, free.estimate["k"] - 0.003], [free.estimate["a"] + 0.005, np.inf]
+    model = decay(20, start=None, bounds={"a": (None, high[0]), "k": (low[1], None)})
+    with messages() as told:
+        result = bb.sample(model, draws=15, random_seed=1, engine=engine)
+    found = np.column_stack([draws_of(result, "a"), draws_of(result, "k")])
+    for w, theta in zip(weights_of(20, draws=15), found, strict=True):
+        expected = least_squares(
+            lambda t, w=w: np.sqrt(w) * (t[0] * np.exp(-t[1] * data.x) - data.y),
+            *(free.estimate, "3-point", (low, high), "dogbox", 1e-14, 1e-14, 1e-14),
+        )
+        assert np.abs((theta - expected.x) / free.std_error).max() < 1e-3
+    assert said(
+        told,
+        f"{100 * (found[:, 1] == low[1]).mean():.3g}% on the lower bound of 'k'",
+        "upper bound of 'a'",
+    )
+    assert not result["sample_stats"]["diverging"].any()
+
+
+def test_an_estimate_on_a_bound():
+    model = decay(start=None, bounds={"k": (0.6, None)})
+    with messages() as told:
+        table = bb.interval(bb.derive(bb.sample(model, random_seed=1), half="log(2)/k"))
+    assert said(told, "estimate of 'k' is on a bound")
+    assert table.lower["k"] == 0.6 < table.upper["k"]
+    assert table.lower["half"] < table.upper["half"] == pytest.approx(np.log(2) / 0.6)
+
+
+def test_refits_on_a_kink_reach_the_optimum():
+    x = np.arange(12.0)
+    y = np.maximum(x - 5, 0) + 4 * NOISE[:12]
+    model = bb.Model(
+        "y ~ c + b*maximum(x - m, 0)", {"x": x, "y": y}, start={"c": 0, "b": 1, "m": 5.2}
+    )
+    result = sample(model, 25)
+    assert not result["sample_stats"]["diverging"].any()
+    for w, m, sigma in zip(
+        weights_of(12, draws=25), draws_of(result, "m"), draws_of(result, "sigma"), strict=True
+    ):
+        nearby = [
+            np.polyfit(np.maximum(x - at, 0), y, 1, w=np.sqrt(w), full=True)[1][0]
+            for at in (m - 1e-4, m, m + 1e-4)
+        ]
+        assert 9 * sigma**2 == pytest.approx(min(nearby), rel=1e-5)

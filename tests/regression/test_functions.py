@@ -1,0 +1,88 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import bayesboot as bb
+from tests.support import DECAY_START, decay, decay_data, draws_of, sample
+
+
+def traced(x, a, k):
+    y = np.exp(-k * x)
+    y *= a
+    return np.where(x >= 0, np.clip(y, None, 99), special.erf(x)) + np.polyval([0, 0], x)
+
+
+def by_ode(x, a, k):
+    return integrate.odeint(lambda y, t: -k * y, a, x, rtol=1e-10, atol=1e-12)
+
+
+def overwrites(x, a, k):
+    x = np.asarray(x)
+    x *= -k
+    return a * np.exp(x)
+
+
+def notices_the_tracer(x, a, k):
+    return a * np.exp(-k * x) if isinstance(x, np.ndarray) else a * x + k
+
+
+OPAQUE = [
+    by_ode,
+    overwrites,
+    notices_the_tracer,
+    lambda x, a, k: a * math.pow(math.e, -k * x),
+    lambda x, a, k: a * np.exp(-k * x) if k > 0 else a + 0 * x,
+    lambda x, a, k: a * np.exp(-k * (x - x.min())),
+]
+
+
+@pytest.mark.parametrize("function", [traced, *OPAQUE])
+def test_a_function_gives_the_formula_s_draws(function):
+    model = pickle.loads(pickle.dumps(bb.Model(function, decay_data(15), start=DECAY_START)))
+    assert ("not traceable" in repr(model)) == (function is not traced)
+    found, expected, errors = sample(model, 5), sample(decay(15), 5), decay(15).fit().std_error
+    assert model.fit().std_error.to_numpy() == pytest.approx(errors.to_numpy(), rel=1e-4)
+    for name in ("a", "k"):
+        assert draws_of(found, name) == pytest.approx(
+            draws_of(expected, name), abs=1e-3 * errors[name]
+        )
+    assert draws_of(found, "sigma") == pytest.approx(draws_of(expected, "sigma"), rel=1e-5)
+
+
+def test_an_untraceable_function_needs_no_start():
+    fit = bb.Model(OPAQUE[3], decay_data(15)).fit()
+    assert fit.rss == pytest.approx(decay(15).fit().rss)
+
+
+@pytest.mark.parametrize("centre", [0.0, 1e7])
+def test_difference_steps_adapt(centre):
+    x = np.linspace(-4, 4, 41)
+    y = np.exp(-(x**2)) + 0.01 * np.cos(7 * x)
+    data, start = {"x": x + centre, "y": y}, {"m": centre + 0.1, "s": 1.2}
+    opaque = bb.Model(lambda x, m, s: np.exp(-(((np.asarray(x) - m) / s) ** 2)), data, start=start)
+    exact = bb.Model("y ~ exp(-((x - m)/s)**2)", data, start=start)
+    assert opaque.fit().std_error.to_numpy() == pytest.approx(
+        exact.fit().std_error.to_numpy(), rel=1e-3
+    )
+
+
+def test_signature_features():
+    def curve(t, /, a, k=0.4, kind="decay", *, offset=0.0):
+        return a * np.exp(-k * t) + offset if kind == "decay" else None
+
+    data = decay_data().rename(columns={"x": "t", "y": "signal"})
+    fit = bb.Model(curve, data, response="signal", fixed={"a": 2}).fit()
+    assert fit.estimate.to_dict() == pytest.approx(decay(fixed={"a": 2}).fit().estimate.to_dict())
+
+
+def test_the_function_s_own_error_comes_through():
+    with pytest.raises(KeyError, match="oops"):
+        bb.Model(lambda x, a: {}["oops"], decay_data(), start={"a": 1})
+
+
+def test_numba_refuses_an_untraceable_function():
+    with pytest.raises(ValueError, match="cannot be traced"):
+        bb.sample(bb.Model(overwrites, decay_data(), start=DECAY_START), engine="numba")
