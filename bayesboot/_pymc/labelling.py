@@ -98,7 +98,7 @@ class Labelling:
         elif name in self.model.coords:
             (size,) = evaluate([self.model.dim_lengths[name]])
             given, dims = self.model.coords[name], (name,)
-            values = np.arange(size) if given is None else _coordinate(given)
+            values = np.arange(int(size)) if given is None else _coordinate(given)
         else:
             known = [*data, *self.model.coords]
             raise ValueError(

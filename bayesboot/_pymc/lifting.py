@@ -63,8 +63,18 @@ def _lift_node(node: Any, operands: list[Any]) -> Sequence[Any]:
 
 def lift(graphs: Sequence[Any], lifted: dict[Any, Any]) -> list[Any]:
     """The graphs with other inputs, which may have the two axes. Results may lack them."""
-    made = dict(lifted)
+    # PyTensor infers some shapes from all of a node's ancestors, which takes quadratic time. So
+    # each node is built on stand-ins for its operands, and they are joined up at the end.
+    made, behind = dict(lifted), {}
     for node in io_toposort(list(lifted), list(graphs)):
         operands = [made.get(v, v) for v in node.inputs]
-        made.update(zip(node.outputs, _lift_node(node, operands), strict=True))
-    return [made.get(graph, graph) for graph in graphs]
+        for old, new in zip(node.outputs, _lift_node(node, operands), strict=True):
+            made[old] = new
+            if new.owner and getattr(new, "dtype", "").startswith(("float", "bool")):
+                made[old] = new.type()
+                behind[made[old]] = new
+    results = [made.get(graph, graph) for graph in graphs]
+    for node in io_toposort([], [*behind.values(), *results]):
+        if any(v in behind for v in node.inputs):
+            node.inputs[:] = [behind.get(v, v) for v in node.inputs]
+    return [behind.get(result, result) for result in results]

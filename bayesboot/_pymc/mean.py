@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
 from bayesboot._arrays import Array
 from bayesboot._expression.calculus import with_derivatives
@@ -24,7 +23,13 @@ _TREACHEROUS = {"where", "minimum", "maximum"}  # the unused branch may be NaN a
 
 
 def _finite_or_zero(value: Any) -> Any:
-    return pt.switch(pt.isnan(value) | pt.isinf(value), 0.0, value)
+    # With an exact zero, a rewrite would move factors into the switch, past its guard.
+    return pt.switch(pt.isnan(value) | pt.isinf(value), np.float64(1e-300), value)
+
+
+def _without_gradient(value: Any) -> Any:
+    """The same number, as the product is whole. PyMC's rewrites remove `disconnected_grad`."""
+    return pt.floor(value * np.float64(2.0**400)) * np.float64(2.0**-400)
 
 
 def _operation(name: str) -> Callable[..., Any]:
@@ -62,7 +67,7 @@ def mean_graph(
         return _emit(expression, [*parameters, *columns])[0]
     # PyTensor's own gradient would be NaN at 0**c, or in a branch that is not taken. So the value
     # is hidden from it, and joined by terms that are zero but have the right slopes.
-    frozen = [disconnected_grad(parameter) for parameter in parameters]
+    frozen = [_without_gradient(parameter) for parameter in parameters]
     mean, *slopes = _emit(with_derivatives(expression, range(len(frozen))), [*frozen, *columns])
     for slope, moving, still in zip(slopes, parameters, frozen, strict=True):
         mean = mean + _finite_or_zero(slope) * (moving - still)

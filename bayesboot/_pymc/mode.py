@@ -204,7 +204,7 @@ def _of_shape(density: Density, mode: Mode, hyper: Array) -> dict[str, str]:
         notes["no effect"] = (
             f"The density has no slope or curvature in {density.names(inert)}, which the data "
             "reach only through a step, through a prior that is left out, or not at all. The "
-            "draws stay at an arbitrary value and mean nothing. Remove it, fix it, or use pm.sample."
+            "draws stay at an arbitrary value and mean nothing. Fix it, or use pm.sample."
         )
     if (confounded := mode.undetermined & ~inert).any():
         notes["confounded"] = (
@@ -262,10 +262,11 @@ def _of_rivals(density: Density, mode: Mode, found: Solution, usable: Array) -> 
             f"{differing(rivals)}. The draws describe only one of them. Choose it with initval=, "
             "priors or an ordering."
         }
-    if not own and ((np.abs(gap) <= _SAME) & (found.status == 0)).sum() < 2:
+    witnesses = ((np.abs(gap) <= _SAME) & (found.status == 0)).sum()
+    if not own and witnesses < max(3, gap.size // 20):
         return {
-            "lone": "PyMC's initial point does not lead to the highest mode found, and only one "
-            "other start did, so there may be a higher one still. Check the fit, and give "
+            "lone": "PyMC's initial point does not lead to the highest mode found, and few "
+            "other starts do, so there may be a higher one still. Check the fit, and give "
             f"initval= for {density.names(distance[:, 0] > 1)}."
         }
     return {}
