@@ -146,15 +146,29 @@ class Model:
     def to_pymc(self, priors: Mapping[str, Any] | None = None) -> Any:
         """Build the same model in PyMC, with normal noise.
 
+        The default priors are proper, wide, and scaled from the least-squares fit, so they depend
+        on the data: a normal around each estimate with 100 standard errors, and for the noise a
+        half normal with 10 residual standard deviations. NUTS moves in coordinates that are
+        whitened around the fit, and needs no settings. See docs/pymc.md.
+
         Parameters
         ----------
         priors : dict, optional
-            Priors by name, in place of the defaults.
+            Priors by name, the noise's (``"sigma"``) included, in place of the defaults. Each is
+            a distribution, ``pm.Normal.dist(0, 1)``, or a function that makes the variable,
+            ``lambda name: pm.Normal(name, 0, 1)``. Bounds truncate it.
 
         Returns
         -------
         pymc.Model
             With the same variable names, dims, bounds, fixed values and `sigma`.
+
+        Raises
+        ------
+        TypeError
+            If the model is a function that could not be traced.
+        FitError
+            If there is no least-squares fit to scale from.
         """
         from bayesboot._pymc.export import to_pymc
 

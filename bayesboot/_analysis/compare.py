@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,12 +53,13 @@ def compare(
     prob, found = check_prob(prob), shared_draws(fits, var_names)
     results = {str(name): fit for name, fit in fits.items()}
     explainers = {name: _Explainer(results[name]) for name, fit in found.items() if fit.bootstrap}
-    first, rows = next(iter(found)), {}
+    first = next(iter(found))
+    rows: dict[tuple[str, str], dict[str, Any]] = {}
     for label in found[first].by_label:
         for name, fit in found.items():
             draws = fit.by_label[label]
             lower, upper = percentile(np.sort(draws), prob)
-            row = rows[label, name] = {"mean": draws.mean(), "sd": draws.std()}
+            row = rows.setdefault((label, name), {"mean": draws.mean(), "sd": draws.std()})
             row.update(lower=lower, upper=upper)
             base = rows[label, first]
             gap, widths = row["mean"] - base["mean"], (upper - lower, base["upper"] - base["lower"])

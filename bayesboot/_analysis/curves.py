@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesboot._analysis.derive import repair
 from bayesboot._arrays import Array, positions_by_code
@@ -36,7 +37,7 @@ def check_origin(regression: Regression, record: Record, *, same_rows: bool) -> 
         found = record.raw().coords.get(regression.stored_names[name])
         if found is None or not np.array_equal(found, group.levels):
             raise ValueError(f"The result and the model have different levels of {name!r}.")
-    observed = record.groups.get("observed_data", {}).get(
+    observed = record.groups.get("observed_data", xr.Dataset()).get(
         regression.stored_names[regression.response]
     )
     if same_rows and (observed is None or not np.array_equal(observed, regression.y)):

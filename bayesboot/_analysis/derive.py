@@ -116,7 +116,7 @@ def _gradient(at: Callable[[Array], Array], inputs: Scalars, centre: Array, step
     found = []
     for some in np.array_split(levels, min(max(levels.size, 1), 1 + levels.size * size // 2**21)):
         used = np.isin(inputs.terms.level, some)
-        moves = np.zeros((some.size, k, inputs.estimate.size))
+        moves: Array = np.zeros((some.size, k, inputs.estimate.size))
         position = np.searchsorted(some, inputs.terms.level[used])
         moves[position, :, inputs.terms.quantity[used]] = inputs.terms.gradient[used]
         touched = np.isnan(moves).any(1)

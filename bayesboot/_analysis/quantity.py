@@ -73,7 +73,9 @@ def _from_formula(
     def compute(values: Values) -> xr.DataArray:
         symbols = [symbol for symbol in parsed.symbols if symbol.name in values]
         arrays = xr.broadcast(*(_element(values[symbol.name], symbol) for symbol in symbols))
-        inputs = {s: np.float64(constants[s.name]) for s in parsed.symbols if s not in symbols}
+        inputs: dict[Symbol, Any] = {
+            s: np.float64(constants[s.name]) for s in parsed.symbols if s not in symbols
+        }
         inputs.update({symbol: array.values for symbol, array in zip(symbols, arrays, strict=True)})
         return arrays[0].copy(data=parsed.expression.evaluate(inputs)[0])
 

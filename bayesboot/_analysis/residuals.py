@@ -25,7 +25,7 @@ def noise_is_unequal(record: Record) -> bool:
         coefficients, _, rank, _ = np.linalg.lstsq(design, size, rcond=1e-7)
         left, dof = np.sum((size - design @ coefficients) ** 2), residual.size - rank
         if rank > 1 and dof > 0 and left > 0:
-            ratio = max(size @ size - left, 0) / (rank - 1) / (left / dof)
+            ratio = max(float(size @ size - left), 0.0) / (rank - 1) / (left / dof)
             chances.append(special.fdtrc(rank - 1, dof, ratio))
     return bool(chances) and min(chances) < _LEVEL / len(chances)
 

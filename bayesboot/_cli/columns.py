@@ -55,7 +55,8 @@ def frame_for(
             require_column(name, table.columns, "The name")
     if not any(name in matched for name in free) and len(free) > 1:
         raise ValueError(
-            f"None of {quoted(free)} is a column of the file, which has {quoted(table.columns, 20)}."
+            f"None of {quoted(free)} is a column of the file, which has "
+            f"{quoted(table.columns, 20)}."
         )
     numbers = [name for name in (*observed, *numeric, *free) if name in matched]
     found = table.select(

@@ -85,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 130 if any(w.startswith("Sampling was interrupted") for w in console.warnings) else 0
 
 
-def _model(args: argparse.Namespace, console: _Console) -> tuple[Model, dict[str, str | None]]:
+def _model(args: argparse.Namespace, console: _Console) -> tuple[Model, dict[str, Any]]:
     """The model, and the columns that group its rows."""
     if args.command == "example":
         example = EXAMPLES[args.name]

@@ -64,7 +64,8 @@ class Report:
         held = "".join(f"; {name} fixed at {value:g}" for name, value in facts["fixed"].items())
         lines = [
             " ".join(facts["formula"].split()),
-            f"{facts['rows']} rows, {facts['dof']} degrees of freedom, rss {facts['rss']:.7g}{held}",
+            f"{facts['rows']} rows, {facts['dof']} degrees of freedom, "
+            f"rss {facts['rss']:.7g}{held}",
             f"{facts['chains'] * facts['draws']} draws, {facts['weights']} weights{grouped}, "
             f"seed {facts['seed']}",
         ]

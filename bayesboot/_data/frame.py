@@ -101,8 +101,8 @@ class Frame:
                 self._index, self._index_from = values.index, name[0].lower() + name[1:]
         elif not values.index.equals(self._index):
             raise ValueError(
-                f"{name} has a pandas index that disagrees with that of {self._index_from}, so their "
-                "rows may not match. Align the indexes, or pass .to_numpy() to pair by position."
+                f"{name} has a pandas index that disagrees with that of {self._index_from}, so "
+                "their rows may not match. Align the indexes, or pair by position with .to_numpy()."
             )
 
     def _conform(self, name: str, values: Any) -> pd.Series:

@@ -1,7 +1,7 @@
 """The weighted least-squares objective of a `Problem`, as an evaluator for the solver."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -114,7 +114,7 @@ class Objective:
 
     def _by_cell(
         self, theta: Array, members: Array, slopes: bool
-    ) -> Iterator[tuple[Array | slice, tuple[Array, Array, Array]]]:
+    ) -> Iterator[tuple[Any, tuple[Array, Array, Array]]]:
         owner, y_of, weights_of = (a[members] for a in (self._owner, self._y_of, self._weights_of))
         for cell, weights in self._cells:
             data = (cell.features, owner, cell.y, y_of, weights, weights_of)

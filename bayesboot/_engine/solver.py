@@ -104,10 +104,11 @@ class _Active:
     previous: Array  # the decrement of that step
     noise: Array  # the change of the objective that rounding alone can produce
     idle: Array
-    metric: Array | None  # without an anchor: the largest diagonal of the curvature so far
+    metric: Array | None = None  # without an anchor: the largest diagonal of the curvature yet
 
     def keep(self, index: Array) -> "_Active":
-        return _Active(*(a if a is None else a.take(index, axis=-1) for a in vars(self).values()))
+        arrays = {name: a.take(index, axis=-1) for name, a in vars(self).items() if a is not None}
+        return _Active(**arrays)
 
 
 def minimize(

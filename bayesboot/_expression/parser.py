@@ -34,7 +34,7 @@ _HINTS = {
     **dict.fromkeys("'\"", "text is not allowed; a parameter per level is written Vm[column]"),
     **dict.fromkeys("[]", "square brackets may only hold one name, as in Vm[column]"),
 }
-_OPERATORS = {
+_OPERATORS: dict[type, str] = {
     **{ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"},
     **{ast.Pow: "power", ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater"},
     **{ast.GtE: "greater_equal", ast.Eq: "equal", ast.NotEq: "not_equal"},

@@ -71,7 +71,7 @@ class _Search:
 
     def _points(self) -> Array:
         size, rng = self.screened, self.rng
-        points = np.array([propose(self.problem, j, size, rng) for j in self.free])
+        points = np.array([propose(self.problem, j, size, rng) for j in self.free.tolist()])
         if self.rss.size and self.free.size > 1:
             rank = np.minimum(rng.geometric(0.4, size), self.rss.size) - 1
             parents = self.theta[self.free][:, rank]

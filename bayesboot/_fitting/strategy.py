@@ -1,6 +1,7 @@
 """From the user's start, or none, to the optimum that is reported."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detou
     neutral = np.clip(np.where(missing, 1.0, start), problem.lower, problem.upper)
     guided = not missing[~linear].any()
     if guided:
-        optima = settle(problem, _spread(problem, neutral, solve=missing.any()))
+        optima = settle(problem, _spread(problem, neutral, solve=bool(missing.any())))
     else:
         optima = _from_pilots(problem, start, neutral)
     if linear.all():
@@ -120,16 +121,16 @@ def _choose(problem: Problem, found: list[Optima], start: Array) -> Optima:
     limit = _tie(problem, min(float(o.rss) for o in converged))
     given = ~np.isnan(start)
 
-    def preference(o: Optima) -> tuple[float, ...]:
+    def preference(o: Optima) -> tuple[Any, ...]:
         with np.errstate(all="ignore"):
             away = np.abs(np.log(np.abs(divide(o.theta, start, 1)))[given]).sum()
         nonlinear = o.theta[~linear_mask(problem)]
         return (
             not o.sound,
-            np.sum(o.theta[given] * start[given] < 0),
+            np.count_nonzero(o.theta[given] * start[given] < 0),
             round(away, 3),
-            np.sum(nonlinear < 0),
-            np.sum(o.theta < 0),
+            np.count_nonzero(nonlinear < 0),
+            np.count_nonzero(o.theta < 0),
             # An alias of a frequency, or a phase plus 2π, is many more standard errors from 0.
             round(np.log1p(np.abs(o.theta / o.scale)[~linear_mask(problem)]).sum(), 0),
             *nonlinear,

@@ -13,8 +13,8 @@ from bayesboot._inference.evidence import Evidence, quantile
 from bayesboot._inference.sandwich import Spread
 
 _BODY = np.array([0.1, 0.5, 0.9])  # quantiles that a few run-away draws do not reach
-_JACKKNIFE_CAP = 1.5  # times HC2; the jackknife has no limit as a leverage nears 1
-_SKEW_NOISE = 1.5  # a squared skew below this, over the degrees of freedom, is taken for luck
+_JACKKNIFE_CAP = 3.0  # times HC2; the jackknife has no limit as a leverage nears 1
+_SKEW_NOISE = 2.5  # a squared skew below this, over the degrees of freedom, is taken for luck
 _MOST_SKEW = 1.5  # the log of the ratio of the two arms of a 95% interval
 _TRUST = (500.0, 100.0)  # degrees of freedom at which narrower and wider draws get half a say
 _FAR_TAIL = 0.005

@@ -36,6 +36,10 @@ class Spread(NamedTuple):
         return divide(self.adjusted**2, self.doubt, 1e9).clip(1, 1e9)
 
 
+#: Multiplying a quantity by c multiplies each field of its `Spread` by c to this power.
+SPREAD_POWERS = (2, 2, 2, 4, 2, 2, 3, 0)
+
+
 def _summing(codes: Array) -> sparse.csr_array:
     """The matrix that sums by code. A negative code belongs to no group."""
     rows = np.flatnonzero(codes >= 0)
@@ -161,7 +165,7 @@ class Sandwich:
         )
 
     def _moments(self, g: Array) -> tuple[Array, Array]:
-        """tr Ω and tr Ω² for Ω = diag(a) − ZZᵀ, the covariance of the adjusted scores."""
+        """The traces of Ω and Ω² for Ω = diag(a) − ZZᵀ, the covariance of the adjusted scores."""
         a = np.einsum("...r,...r->...", g, g)
         z = self._centred(np.einsum("...mgr,...grp->...mgp", g, self._vectors), -2)
         lengths, inner = np.einsum("...p,...p->...", z, z), z.swapaxes(-1, -2) @ z

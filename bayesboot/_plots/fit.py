@@ -131,7 +131,7 @@ def _series(keys: dict[str, Array], size: int) -> dict[str, Array]:
         codes = np.unique(
             codes * size + np.unique(values, return_inverse=True)[1], return_inverse=True
         )[1]
-    groups = sorted(positions_by_code(codes, codes.max() + 1), key=lambda rows: rows[0])
+    groups = sorted(positions_by_code(codes, int(codes.max()) + 1), key=lambda rows: rows[0])
     return {", ".join(f"{k} = {v[rows[0]]}" for k, v in keys.items()): rows for rows in groups}
 
 
@@ -151,7 +151,8 @@ def _grid(
         source = rows[np.unique(np.linspace(0, rows.size - 1, _GRID).astype(int))]
         at, columns = position[source], design.columns[:, source]
     else:
-        at = (np.geomspace if logarithmic else np.linspace)(*position[rows[[0, -1]]], _GRID)
+        spacing: Any = np.geomspace if logarithmic else np.linspace
+        at = spacing(position[rows[0]], position[rows[-1]], _GRID)
         source = np.full(_GRID, rows[0])
         columns = design.columns[:, source]
         columns[axis] = at

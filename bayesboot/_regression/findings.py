@@ -73,11 +73,12 @@ def of_model(regression: Regression) -> dict[str, str]:
     problem = regression.problem
     if problem.opaque or not problem.kinked:
         return {}
-    return {
-        "not smooth": f"The model is not smooth in {_named(regression, np.array(problem.kinked))}: it has a "
+    message = (
+        f"The model is not smooth in {_named(regression, np.array(problem.kinked))}: it has a "
         "kink or a jump that moves with them. The theory assumes a smooth model, so check the "
         "intervals with bayesboot.study.coverage, or round off the kink."
-    }
+    )
+    return {"not smooth": message}
 
 
 def _of_search(regression: Regression, optimum: Optima, detour: Detour) -> dict[str, str]:

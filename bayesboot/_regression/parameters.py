@@ -128,10 +128,10 @@ def _start(name: str, levels: Array | None, start: Mapping[str, Any]) -> Array:
     if levels is not None and isinstance(given, Mapping | pd.Series):
         by_label = {f"{name}[{level}]": value for level, value in given.items()}
         values = {**dict.fromkeys(labels), **by_parameter("start", by_label, labels, ())}
-    elif levels is not None and np.ndim(given) == 1:
-        if len(given) != len(labels):  # type: ignore[arg-type]
+    elif levels is not None and isinstance(given, list | tuple | np.ndarray):
+        if len(given) != len(labels):
             raise ValueError(f"The start of {name!r} needs one value for each of {quoted(levels)}.")
-        values = dict(zip(labels, given, strict=True))  # type: ignore[arg-type]
+        values = dict(zip(labels, given, strict=True))
     values.update({label: start[label] for label in labels if label in start})
     return np.array(
         [np.nan if v is None else finite(f"The start of {k!r}", v) for k, v in values.items()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -216,10 +217,8 @@ def _curve(
     given = np.array([parameter.start[0] for parameter in parameters])
     point = np.clip(np.where(np.isnan(given), 1.0, given), *bounds.T)
     caller = Caller(said.function, names, said.predictors, fixed)
-    try:
+    with suppress(ArithmeticError):  # a start outside the domain is reported later, with its rows
         caller.first_call(list(point), columns)
-    except ArithmeticError:
-        pass  # a start outside the domain is reported with its rows, and a guess may be
     opaque = OpaqueCurve(caller, bounds)
     if symbolic is None or not _agree(symbolic, opaque, point, columns):
         return opaque

@@ -18,7 +18,7 @@ import xarray as xr
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._data.names import PREFIX
 from bayesboot._engine.linalg import decompose
-from bayesboot._inference.sandwich import Sandwich, Spread
+from bayesboot._inference.sandwich import SPREAD_POWERS, Sandwich, Spread
 
 _DIMS = {
     "jacobian": ("row", "parameter"),
@@ -140,7 +140,7 @@ class Linearization:
             sandwich = self.sandwich(levels)
             parts = np.array(sandwich.spread(gradient[..., :p]))
             if gradient[..., p:].any():
-                powers = np.array(Spread(2, 2, 2, 4, 2, 2, 3, 0))[:, None, None]
+                powers = np.array(SPREAD_POWERS)[:, None, None]
                 parts += np.array(sandwich.noise_spread()) * gradient[..., p] ** powers
             parts[Spread._fields.index("flat")] += undefined
             for field, part in zip(total, parts, strict=True):

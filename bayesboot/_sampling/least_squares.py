@@ -101,8 +101,8 @@ class LeastSquaresTarget:
                         f"{whole.n_parameters} parameters."
                     )
                 units = request.units(rows[code], label)
-            except ValueError as problem:
-                prepared.failures[label] = str(problem)
+            except ValueError as reason:
+                prepared.failures[label] = str(reason)
             else:
                 pattern = b"" if whole.index is None else whole.index[:, rows[code]].tobytes()
                 shapes.setdefault((rows[code].size, pattern), {})[code] = units
@@ -127,8 +127,8 @@ class LeastSquaresTarget:
             if (good := np.flatnonzero(optima.converged)).size:
                 batches.append((Refitter.at(problem.sets(good), optima[good], engine), codes[good]))
         if not found:
-            label, reason = next(iter(prepared.failures.items()))
-            raise FitError(f"No level of {name!r} could be fitted. Level {label!r}: {reason}")
+            label, why = next(iter(prepared.failures.items()))
+            raise FitError(f"No level of {name!r} could be fitted. Level {label!r}: {why}")
         order = sorted(found)
         prepared.levels = [found[code] for code in order]
         prepared.batches = [

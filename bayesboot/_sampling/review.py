@@ -97,7 +97,9 @@ def _failed_draws(prepared: Prepared, status: Array) -> list[str]:
     if prepared.by is not None:
         order = np.argsort(-failed.sum(1), kind="stable")[: failed.any(1).sum()]
         where = f", in {_which_levels(prepared, [prepared.levels[i].label for i in order])}"
-    causes = [f"{counts[s]} {_CAUSES[Status(s)]}." for s in np.argsort(-counts) if counts[s]]
+    causes = [
+        f"{counts[s]} {_CAUSES[Status(s)]}." for s in np.argsort(-counts).tolist() if counts[s]
+    ]
     return [
         f"{counts.sum()} of {status.size} draws did not converge to a unique optimum{where}. They "
         f"stay in the result, marked as diverging. {' '.join(causes)}"

@@ -97,7 +97,8 @@ def _pivot_table(found: xr.Dataset) -> pd.DataFrame:
             "sigma": float(cell["simulated_sigma"].mean()),
         }
         for weights in WEIGHTS:
-            recycled, row = cell.sel(weights=weights), {}
+            recycled = cell.sel(weights=weights)
+            row: dict[str, float] = {}
             figures = {
                 "mean": recycled["recycled"].mean("draw"),
                 "sd": recycled["recycled"].std("draw"),

@@ -47,7 +47,11 @@ def test_the_other_examples(run, name):
 def test_options_mirror_the_api(run):
     data = DATA.assign(sd=DATA.rate**0.5, pair=DATA.index // 2)
     data.to_csv("q.csv", index=False)
-    options = "--start Vm=150,K=0.1 --bounds K=0: --fixed c=1 --sigma sd --cluster pair --seed 7 --draws 50 --chains 2 --weights multinomial --level 0.8 --method bca --derive r=Vm[treated]/K --json"
+    options = (
+        "--start Vm=150,K=0.1 --bounds K=0: --fixed c=1 --sigma sd --cluster pair --seed 7 "
+        "--draws 50 --chains 2 --weights multinomial --level 0.8 --method bca "
+        "--derive r=Vm[treated]/K --json"
+    )
     code, out, err = run("fit", "q.csv", PUROMYCIN + " + c", *options.split())
     model = bb.Model(
         PUROMYCIN + " + c",

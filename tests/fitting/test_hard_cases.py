@@ -145,7 +145,7 @@ def test_no_residual_dof():
 
 
 def test_ragged_columns():
-    with pytest.raises(ValueError, match="7.*6"):
+    with pytest.raises(ValueError, match=r"7.*6"):
         build("ragged_columns")
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special
 
 import bayesboot as bb
-from tests.support import DECAY_START, decay, decay_data, draws_of, sample
+from tests.support import DECAY_START, decay, decay_data, draws_of, quietly, sample
 
 
 def traced(x, a, k):
@@ -44,7 +44,7 @@ def test_a_function_gives_the_formula_s_draws(function):
     model = pickle.loads(pickle.dumps(bb.Model(function, decay_data(15), start=DECAY_START)))
     assert ("not traceable" in repr(model)) == (function is not traced)
     found, expected, errors = sample(model, 5), sample(decay(15), 5), decay(15).fit().std_error
-    assert model.fit().std_error.to_numpy() == pytest.approx(errors.to_numpy(), rel=1e-4)
+    assert quietly(model.fit).std_error.to_numpy() == pytest.approx(errors.to_numpy(), rel=1e-4)
     for name in ("a", "k"):
         assert draws_of(found, name) == pytest.approx(
             draws_of(expected, name), abs=1e-3 * errors[name]
