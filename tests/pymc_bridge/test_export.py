@@ -97,6 +97,7 @@ def test_the_export_bootstraps_like_the_original(run, bounds):
         assert abs(found[name] - expected[name]).max() < 0.01 * error
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.parametrize("right", ["a/(1 + (x/b)^c)", "a + where(x > b, c*sqrt(x - b), 0)"])
 def test_the_gradient_is_finite_where_the_chain_rule_is_not(right):
