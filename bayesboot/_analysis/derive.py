@@ -90,6 +90,8 @@ def _add(record: Record, name: str, quantity: Quantity) -> tuple[xr.DataArray, l
 
     def at(points: Array) -> Array:
         """The quantity's scalars (K, m) at points (K, inputs), which pose as one chain."""
+        if len(points) == 1:  # NumPy may let a function turn an array of one into a number
+            return at(np.repeat(points, 2, axis=0))[:1]
         values = {}
         for (key, like), part in zip(raw.items(), np.split(points, ends, axis=1), strict=True):
             coords = like.isel(chain=0, draw=0, drop=True).coords

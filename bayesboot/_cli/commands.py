@@ -55,7 +55,10 @@ class _Console:
         return text
 
     def show_warning(self, message: object, category: type[Warning], *rest: Any) -> None:
-        if issubclass(category, UserWarning) and not str(message).startswith(self.muted):
+        for_users = issubclass(category, UserWarning) and not issubclass(
+            category, DeprecationWarning
+        )
+        if for_users and not str(message).startswith(self.muted):
             text = self.say("warning", message)
             self.warnings += [text] * (text not in self.warnings)
 

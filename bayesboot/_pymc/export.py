@@ -56,13 +56,12 @@ def to_pymc(regression: Regression, priors: Mapping[str, Any] | None) -> Any:
     optimum, stored = optima[0], regression.stored_names
     gaussian = _approximation(regression, optimum)
     coords = {stored[name]: group.levels.tolist() for name, group in regression.groups.items()}
-    row_dim = ROW_DIM + "_" * any(u.name == ROW_DIM for u in unknowns)
-    coords[row_dim] = regression.frame.kept.tolist()
+    coords[ROW_DIM] = regression.frame.kept.tolist()
     with uncompiled():
         chosen = {u.name: _prior(u, given, gaussian, coords) for u in unknowns}
         with pm.Model(coords=coords, model=None) as model:
             variables = _variables(unknowns, chosen, given, gaussian)
-            _likelihood(regression, optimum, variables, row_dim)
+            _likelihood(regression, optimum, variables)
     messages = list(notes.values())
     if optimum.exact and regression.noise_name not in given:
         messages.append(
@@ -171,9 +170,7 @@ def _as_given(unknown: _Unknown, prior: Any, is_noise: bool) -> Any:
     return variable
 
 
-def _likelihood(
-    regression: Regression, optimum: Optima, variables: dict[str, Any], row_dim: str
-) -> None:
+def _likelihood(regression: Regression, optimum: Optima, variables: dict[str, Any]) -> None:
     """Add the data and the response to the model in context."""
     assert isinstance(regression.curve, SymbolicCurve)
     stored, model = regression.stored_names, pm.modelcontext(None)
@@ -183,7 +180,7 @@ def _likelihood(
         if name in model.coords:  # a column that is a predictor and has levels too
             name = storable(name, taken)
         if name not in model.named_vars:
-            pm.Data(name, values.copy(), dims=row_dim)
+            pm.Data(name, values.copy(), dims=ROW_DIM)
         return model[name]
 
     columns = [
@@ -207,4 +204,4 @@ def _likelihood(
     response = stored[regression.response]
     if response in model.named_vars:  # also a predictor, or the column of sigma
         response = storable(response, taken)
-    pm.Normal(response, mean, noise, observed=regression.y.copy(), dims=row_dim)
+    pm.Normal(response, mean, noise, observed=regression.y.copy(), dims=ROW_DIM)

@@ -8,6 +8,7 @@ import numpy as np
 import bayesboot as bb
 from bayesboot.study._paper import MODELS, SIZES, WEIGHTS, setting
 from tests.benchmarks.common import PAPER, begin, markdown
+from tests.support import quietly, sample
 
 UNEQUAL = {
     "I": lambda rng, data, mean: rng.normal(0, 0.55 * (data["x"] / 10) ** 2),
@@ -100,30 +101,30 @@ def cluster_table(run):
     markdown(rows)
 
 
-def band_table(datasets):
-    rows, grid = [], np.array([0.5, 2.5, 5, 7.5, 9.5])
-    for name, (formula, truth) in MODELS.items():
-        rng, hits = np.random.default_rng(1), []
-        curve = PAPER[name][0]
-        for _ in range(datasets):
-            x = rng.uniform(0, 10, 30)
-            y = curve(x, *truth.values()) + rng.normal(0, 0.25, 30)
-            model = bb.Model(formula, {"x": x, "y": y}, start=truth)
-            result, true = (
-                bb.sample(model, draws=250, random_seed=rng),
-                curve(grid, *truth.values()),
-            )
-            for kind, value in (("mean", true), ("response", rng.normal(true, 0.25))):
-                predicted = model.predict(result, {"x": grid}, kind=kind, random_seed=rng)
-                band = bb.interval(predicted, var_names="y")
-                hits.append((band.lower <= value) & (value <= band.upper))
-        for kind, share in zip(
-            ("curve", "new observation"), np.reshape(hits, (-1, 2, 5)).mean(0), strict=True
-        ):
-            rows.append(
-                {"Model": name, "Band": kind}
-                | {f"x = {a:g}": f"{b:.3f}" for a, b in zip(grid, share, strict=True)}
-            )
+GRID = np.array([0.5, 2.5, 5, 7.5, 9.5])
+
+
+def bands_cover(name, dataset):
+    """Whether the bands of one data set hold the curve, and a new observation, on the grid."""
+    (formula, truth), curve, rng = MODELS[name], PAPER[name][0], np.random.default_rng(dataset)
+    x = rng.uniform(0, 10, 30)
+    y = curve(x, *truth.values()) + rng.normal(0, 0.25, 30)
+    model, true = bb.Model(formula, {"x": x, "y": y}, start=truth), curve(GRID, *truth.values())
+    result, hits = sample(model, 250, rng), []
+    for kind, value in (("mean", true), ("response", rng.normal(true, 0.25))):
+        predicted = quietly(model.predict, result, {"x": GRID}, kind=kind, random_seed=rng)
+        band = bb.interval(predicted, var_names="y")
+        hits.append((band.lower <= value) & (value <= band.upper))
+    return np.array(hits)
+
+
+def band_table(pool, datasets):
+    rows = []
+    for name in MODELS:
+        hits = list(pool.map(bands_cover, [name] * datasets, range(datasets), chunksize=50))
+        for kind, shares in zip(("curve", "new observation"), np.mean(hits, 0), strict=True):
+            found = {f"x = {x:g}": cells(share) for x, share in zip(GRID, shares, strict=True)}
+            rows.append({"Model": name, "Band": kind} | found)
     markdown(rows)
 
 
@@ -136,4 +137,4 @@ if __name__ == "__main__":
         paper_table(run, unequal=True)
         held_out_table({**run, "datasets": 2 * datasets // 5})
         cluster_table(run)
-    band_table(2 * datasets // 5)
+        band_table(pool, 2 * datasets // 5)
