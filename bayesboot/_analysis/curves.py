@@ -1,6 +1,6 @@
 """A regression's curve at each draw of a result, on some rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 from bayesboot._analysis.derive import repair
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._data.names import ROW_DIM
+from bayesboot._engine.problem import Problem
 from bayesboot._execution.resources import require_memory
 from bayesboot._regression.design import Design, codes_among
 from bayesboot._regression.regression import Regression
@@ -25,8 +26,8 @@ class Curves:
     notes: list[str]
 
 
-def check_origin(regression: Regression, record: Record, *, same_rows: bool) -> None:
-    """Refuse the result of another model or, if the fitted rows are needed, of other data."""
+def check_origin(regression: Regression, record: Record) -> None:
+    """Refuse the result of another model, or of other data."""
     settings = record.settings
     if settings["model"] != regression.text or settings.get("fixed") != regression.fixed:
         raise ValueError(
@@ -40,7 +41,7 @@ def check_origin(regression: Regression, record: Record, *, same_rows: bool) -> 
     observed = record.groups.get("observed_data", xr.Dataset()).get(
         regression.stored_names[regression.response]
     )
-    if same_rows and (observed is None or not np.array_equal(observed, regression.y)):
+    if observed is None or not np.array_equal(observed, regression.y):
         raise ValueError("This result comes from other data than the model's. Sample again.")
 
 
@@ -59,6 +60,44 @@ def levels_of_rows(record: Record, design: Design | None) -> Array:
     if design is None:
         return pd.Index(levels).get_indexer(record.groups["constant_data"][dim].values)
     return codes_among(design.frame, record.settings["by"], levels)
+
+
+def _check_residuals(record: Record, known: Problem, theta: Array, fit: int) -> None:
+    """Two models can have one name and one response, as closures of one function do."""
+    stored = record.tables.residual[record.tables.rows_of(np.array([fit]))[0]]
+    found = ((known.y - known.mean(theta)) * known.root_precision)[0]
+    tolerance = 1e-3 * np.abs(stored).max() + 1e-9 * known.size[0]
+    if found.shape != stored.shape or not np.allclose(found, stored, 0, tolerance):
+        raise ValueError(
+            "This result is not of this model: at its estimate the model's curve leaves other "
+            "residuals. Pass the result of sample(model)."
+        )
+
+
+def _in_context(new: Problem, known: Problem, theta: Array) -> tuple[Problem, Array | slice]:
+    """Rows to evaluate in place of `new`, and where `new`'s are among them.
+
+    A function's value at a row can depend on the other rows: an ODE starts at the first. It is
+    then given the fitted rows too, provided that their values stay what they were.
+    """
+    if not new.opaque or np.array_equal(new.columns, known.columns):
+        return new, slice(None)
+    expected, n = known.mean(theta)[0], known.n_rows
+    tolerance = 0.05 * np.std(known.y[0] - expected) + 1e-6 * np.abs(expected).max()
+    parts = [part for part in np.array_split(np.arange(n), 2) if part.size]
+    if all(np.allclose(known.rows(r).mean(theta)[0], expected[r], 0, tolerance) for r in parts):
+        return new, slice(None)
+    joined = np.hstack([known.columns[:, 0], new.columns[:, 0]])
+    columns, place = np.unique(joined, axis=1, return_inverse=True)
+    place = place.ravel()
+    merged = replace(new, columns=columns[:, None], y=np.zeros(columns[:1].shape), precision=None)
+    if not np.allclose(merged.mean(theta)[0, place[:n]], expected, 0, tolerance):
+        raise ValueError(
+            "The function's value at a row depends on the other rows, as with x - x.mean(), so it "
+            "means something else on new rows. Replace such terms by constants; start an ODE at a "
+            "fixed time."
+        )
+    return merged, place[n:]
 
 
 def curves_at(regression: Regression, record: Record, design: Design, level: Array) -> Curves:
@@ -81,15 +120,20 @@ def curves_at(regression: Regression, record: Record, design: Design, level: Arr
     draws, estimate = np.empty((n, count)), np.empty(n)
     gradient = np.zeros((n, position.shape[1] + 1))
     whole = design.problem(regression)
-    for scalars, rows in zip(position, positions_by_code(level, levels), strict=True):
+    fitted = positions_by_code(levels_of_rows(record, None) + 1, levels + 1)[1:]
+    for scalars, rows, own in zip(position, positions_by_code(level, levels), fitted, strict=True):
         if not rows.size:
             continue
-        problem, theta = whole.rows(rows), parameters.draws[scalars].T
-        mean, jacobian = problem.linearize(parameters.estimate[None, scalars])
-        estimate[rows], gradient[rows, :-1] = mean[0], jacobian[0]
-        width = max(2**18 // rows.size, 1)
+        theta, centre = parameters.draws[scalars].T, parameters.estimate[None, scalars]
+        known = regression.problem.rows(own)
+        _check_residuals(record, known, centre, fit[scalars[0]])
+        problem, wanted = _in_context(whole.rows(rows), known, centre)
+        mean, jacobian = problem.linearize(centre)
+        estimate[rows], gradient[rows, :-1] = mean[0, wanted], jacobian[0, wanted]
+        width = max(2**18 // problem.n_rows, 1)
         for first in range(0, count, width):
-            draws[rows, first : first + width] = problem.mean(theta[first : first + width]).T
+            some = slice(first, first + width)
+            draws[rows, some] = problem.mean(theta[some])[:, wanted].T
     if (bad := np.flatnonzero(~np.isfinite(estimate))).size:
         raise ValueError(f"The fitted curve is not finite at {design.frame.rows(bad)}.")
     draws, notes = repair("The curve", draws)

@@ -98,6 +98,13 @@ def _add(record: Record, name: str, quantity: Quantity) -> tuple[xr.DataArray, l
             values[key] = xr.DataArray(part.reshape(1, -1, *like.shape[2:]), coords, like.dims)
         return flat_draws(quantity.compute(values).transpose(*result.dims)).T
 
+    first = flat_draws(result)[:, :2].T
+    scale = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max()
+    if not np.allclose(at(scalars.draws[:, :2].T), first, 1e-9, 1e-12 * scale, equal_nan=True):
+        raise ValueError(
+            f"{name} mixes different draws, as Vm/Vm.sum() does. It must give a value for each "
+            "draw from that draw alone: reduce over a dimension by its name, Vm.sum('state')."
+        )
     estimate = at(scalars.estimate[None])[0]
     undefined = ~np.isfinite(estimate)
     if undefined.all():

@@ -47,6 +47,15 @@ def _tangent(record: Record, scalars: Scalars) -> Array | None:
     return tangent
 
 
+def _of_noise(record: Record, scalars: Scalars) -> Array:
+    """The sign of the slope of each scalar that depends on one fit's sigma and nothing else."""
+    terms, count = scalars.terms, scalars.estimate.size
+    if record.settings["noise"] is None:
+        return np.zeros(count)
+    alone = np.bincount(terms.quantity, (terms.gradient != 0).sum(1), count) == 1
+    return alone * np.bincount(terms.quantity, np.sign(np.nan_to_num(terms.gradient[:, -1])), count)
+
+
 def evidence_for(record: Record, scalars: Scalars) -> Evidence:
     """For some scalars of a result."""
     tables, terms, count = record.tables, scalars.terms, scalars.estimate.size
@@ -60,7 +69,7 @@ def evidence_for(record: Record, scalars: Scalars) -> Evidence:
         tables.of_levels(tables.dof, terms, count),
         tables.of_levels(tables.unit_dof, terms, count),
         tables.spread(terms, count) if linearized else _jackknife_spread(tables, terms, count),
-        scalars.is_noise,
+        _of_noise(record, scalars),
         _tangent(record, scalars),
         linearized,
     )
@@ -79,6 +88,11 @@ def cautions(record: Record, scalars: Scalars, evidence: Evidence) -> list[str]:
             "The data do not determine {}: they are confounded or unbounded. Their draws look "
             "precise but mean nothing, and their calibrated interval is their whole range. Hold a "
             "parameter with fixed=, or derive a combination that the data determine.",
+        ),
+        (
+            (np.ptp(scalars.draws, axis=-1) == 0) & (not evidence.linearized),
+            "Every draw of {} is the same, so its interval has zero width. Check that the function "
+            "uses the weights; tied data can do this too, and then understate the uncertainty.",
         ),
         (exact, "The fit is exact, so the intervals of {} have zero width: it shows no noise."),
         (

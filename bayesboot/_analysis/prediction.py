@@ -31,7 +31,7 @@ def predict(
     """Do what `Model.predict` documents."""
     check_choice("kind", kind, ("mean", "response"))
     record, seed = Record(idata), resolve_seed(random_seed)
-    check_origin(regression, record, same_rows=data is None or log_likelihood)
+    check_origin(regression, record)
     name = regression.stored_names[regression.response]
     if data is None:
         group, dim = "posterior_predictive", ROW_DIM

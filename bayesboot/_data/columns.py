@@ -88,7 +88,9 @@ def as_labels(name: str, series: pd.Series, rows: RowNamer) -> Labels:
     except TypeError:  # labels that cannot be ordered
         codes, found = pd.factorize(series.astype(str), sort=True)
     levels = np.asarray(found)
-    if levels.dtype.kind not in "iuf":
+    if levels.dtype.kind == "f":
+        levels = levels.astype(str).astype(np.float64)  # a float32 0.1 keeps its label
+    elif levels.dtype.kind not in "iu":
         levels = np.array([str(level) for level in found])
     if np.unique(levels).size < levels.size:
         raise ValueError(f"{name} mixes labels that print alike, such as 1 and '1'. Use one type.")

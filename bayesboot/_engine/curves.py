@@ -13,6 +13,8 @@ from bayesboot._arrays import Array
 from bayesboot._expression.calculus import kinked_inputs, linear_parameters, with_derivatives
 from bayesboot._expression.graph import LEAVES, Expression, Graph, Term
 
+Call = Callable[[Sequence[float], Array], Array]  # of the parameters, and the columns (k, n)
+
 
 @lru_cache(maxsize=128)
 def _staged(expression: Expression, size: int) -> tuple[Expression, Expression]:
@@ -51,6 +53,14 @@ class SymbolicCurve:
         return tuple(j for j in range(self.size) if j in found)
 
     @cached_property
+    def angles(self) -> Expression | None:
+        """The arguments of sines, cosines and tangents that parameters move, if there are any."""
+        nodes, needs = self.expression.nodes, self.expression.dependencies
+        found = [node[1] for node in nodes if node[0] in ("sin", "cos", "tan")]
+        found = [i for i in found if any(key < self.size for key in needs[i])]
+        return Expression(nodes, tuple(found)) if found else None
+
+    @cached_property
     def body_value(self) -> Expression:
         """`body` without the derivatives."""
         graph = Graph()
@@ -78,7 +88,7 @@ class OpaqueCurve:
 
     linear: tuple[int, ...] = ()
 
-    def __init__(self, call: Callable[[Sequence[float], Array], Array], bounds: Array) -> None:
+    def __init__(self, call: Call, bounds: Array) -> None:
         self.call, self.bounds = call, bounds
         self.size = len(bounds)
         self.kinked = tuple(range(self.size))  # for all that is known

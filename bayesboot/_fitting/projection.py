@@ -17,9 +17,9 @@ def linear_mask(problem: Problem) -> Array:
 class Projection:
     """The objective as a function of the nonlinear parameters, for members that fit `owner`."""
 
-    def __init__(self, problem: Problem, owner: Array) -> None:
+    def __init__(self, problem: Problem, owner: Array, weights: Array | None = None) -> None:
         self.problem, self.owner = problem, owner
-        self.objective = Objective(problem, owner)
+        self.objective = Objective(problem, owner, weights)
         mask = linear_mask(problem)
         self.linear, self.free = np.flatnonzero(mask), np.flatnonzero(~mask)
 
@@ -50,7 +50,7 @@ class Projection:
         return value, gradient[self.free], curvature[self.free[:, None], self.free]
 
     def descend(self, nonlinear: Array, iterations: int) -> tuple[Array, Array]:
-        """Minimise from each column; return all parameters, and the sums of squares."""
+        """Minimise from each column; return all parameters, and the unweighted sums of squares."""
         problem, members = self.problem, np.arange(nonlinear.shape[1])
         if self.free.size:
             rules = Rules(

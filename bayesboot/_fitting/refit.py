@@ -7,8 +7,16 @@ import numpy as np
 from bayesboot._arrays import EPS, Array, divide
 from bayesboot._engine.objective import Objective
 from bayesboot._engine.problem import Problem
-from bayesboot._engine.solver import Anchor, Rules, Status, minimize_across_kinks
+from bayesboot._engine.solver import (
+    Anchor,
+    Rules,
+    Solution,
+    Status,
+    minimize,
+    minimize_across_kinks,
+)
 from bayesboot._fitting.optimum import Optima
+from bayesboot._fitting.projection import Projection, linear_mask
 
 
 def chunk_size(problem: Problem) -> int:
@@ -64,9 +72,10 @@ class Refitter:
         )
         objective = Objective(problem, owner, weights, self.engine)
         start = self.theta.take(owner, axis=1)
-        theta, value, status, iterations = minimize_across_kinks(
-            objective, start, rules, problem.kinked
-        )
+        solution = minimize_across_kinks(objective, start, rules, problem.kinked)
+        if self.anchor.held is None:
+            self._straighten(solution, start, owner, weights)
+        theta, value, status, iterations = solution
         if self.anchor.held is not None:
             status[self.anchor.held.any(0)[owner]] = Status.NOT_UNIQUE
         plain = Objective(problem, owner, None, self.engine).value(theta)
@@ -79,3 +88,35 @@ class Refitter:
             "n_iterations": iterations.reshape(shape),
             "recycled_sigma": np.sqrt(2 * plain / dof).reshape(shape),
         }
+
+    def _straighten(self, solution: Solution, start: Array, owner: Array, weights: Array) -> None:
+        """Retry draws that lost their way because a factor changes by orders of magnitude.
+
+        The valley of ``a*exp(b*year)`` is curved in (a, b), and straight once a is solved for.
+        """
+        problem, linear = self.problem, linear_mask(self.problem)
+        failed = np.flatnonzero(solution.status >= Status.RAN_AWAY)
+        if not failed.size or not linear.any():
+            return
+        growth = np.abs(divide(solution.theta[linear][:, failed], start[linear][:, failed], 1))
+        drifted = ((growth > 100) | (growth < 0.01)).any(0)
+        failed = failed[drifted | (solution.status[failed] == Status.ITERATION_LIMIT)]
+        if not failed.size:
+            return
+        projection = Projection(problem, owner[failed], weights[failed])
+        theta, _ = projection.descend(start[projection.free][:, failed], 50)
+        dof = problem.n_rows - problem.n_parameters
+        rules = Rules(
+            problem.lower,
+            problem.upper,
+            max_iterations=30,
+            dof=dof,
+            floor=self.floor,
+            owner=owner[failed],
+        )
+        found = minimize(projection.objective, theta, rules)
+        good = (found.status == Status.CONVERGED) & (
+            found.value <= solution.value[failed] * (1 + 1e-9)
+        )
+        for whole, part in zip(solution[:3], found[:3], strict=True):
+            whole[..., failed[good]] = part[..., good]

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesboot._arrays import Array, divide
 from bayesboot._engine.problem import Problem
+from bayesboot._fitting.aliases import Aliases
 from bayesboot._fitting.optimum import Optima, settle, settle_each
 from bayesboot._fitting.projection import Projection, linear_mask
 from bayesboot._fitting.search import search
@@ -79,7 +80,15 @@ def _searched(problem: Problem, start: Array, *, pinned: bool = False) -> list[O
     points = search(problem, start, pinned=pinned)
     points = points[: max(2, 2_000_000 // (problem.n_rows * problem.n_parameters))]
     found = settle_each(problem, points) if len(points) else None
-    return [] if found is None else [found[i] for i in range(len(points))]
+    if found is None:
+        return []
+    # An alias is only of interest where it fits clearly better than anything plain.
+    aliased = Aliases(problem)(found.theta).aliased
+    plain = found.rss[found.converged & ~aliased]
+    wanted = ~aliased | (
+        _tie(problem, found.rss + 2 * _ABOUT_EQUAL * found.variance) < plain.min(initial=np.inf)
+    )
+    return [found[i] for i in np.flatnonzero(wanted).tolist()]
 
 
 def _reconsider(problem: Problem, start: Array, own: Optima, guided: bool) -> tuple[Optima, Detour]:
@@ -119,20 +128,20 @@ def _choose(problem: Problem, found: list[Optima], start: Array) -> Optima:
     if not converged:
         return lowest
     limit = _tie(problem, min(float(o.rss) for o in converged))
-    given = ~np.isnan(start)
+    given, linear, aliases = ~np.isnan(start), linear_mask(problem), Aliases(problem)
 
     def preference(o: Optima) -> tuple[Any, ...]:
         with np.errstate(all="ignore"):
             away = np.abs(np.log(np.abs(divide(o.theta, start, 1)))[given]).sum()
-        nonlinear = o.theta[~linear_mask(problem)]
+        nonlinear = o.theta[~linear]
         return (
             not o.sound,
             np.count_nonzero(o.theta[given] * start[given] < 0),
             round(away, 3),
-            np.count_nonzero(nonlinear < 0),
+            # Of a negative frequency and a negative phase, the sharper one is the more surprising.
+            round(np.log1p(np.abs(nonlinear / o.scale[~linear]))[nonlinear < 0].sum(), 1),
             np.count_nonzero(o.theta < 0),
-            # An alias of a frequency, or a phase plus 2π, is many more standard errors from 0.
-            round(np.log1p(np.abs(o.theta / o.scale)[~linear_mask(problem)]).sum(), 0),
+            round(float(aliases(o.theta[None]).largest[0]), 1),  # a phase, and not that plus 2π
             *nonlinear,
         )
 

@@ -11,8 +11,8 @@ from scipy import special
 from bayesboot._arrays import Array, divide
 from bayesboot._inference.evidence import Evidence, quantile
 from bayesboot._inference.sandwich import Spread
+from bayesboot._inference.shape import Body, added_skew, is_multiplicative
 
-_BODY = np.array([0.1, 0.5, 0.9])  # quantiles that a few run-away draws do not reach
 _JACKKNIFE_CAP = 3.0  # times HC2; the jackknife has no limit as a leverage nears 1
 _SKEW_NOISE = 2.5  # a squared skew below this, over the degrees of freedom, is taken for luck
 _MOST_SKEW = 1.5  # the log of the ratio of the two arms of a 95% interval
@@ -40,13 +40,6 @@ def _reach(spread: Spread, unit_dof: Array, level: Array) -> Array:
     return np.where(np.abs(deleted) > np.abs(adjusted), deleted, adjusted)
 
 
-def _body(ordered: Array) -> tuple[Array, Array, Array, Array]:
-    """The ends of the draws' body, and the scale and shape of the log-normal that shares it."""
-    low, middle, high = np.moveaxis(quantile(ordered, _BODY), -1, 0)
-    arms, z = divide(high - middle, middle - low), special.ndtri(_BODY[-1])
-    return low, high, (high - low) / (2 * z), np.log(np.where(arms > 0, arms, 1)) / z
-
-
 def widening(spread: Spread, unit_dof: Array, tau: Array) -> Array:
     """About how much wider calibrated 95% intervals are than raw ones. It needs no draws."""
     reach = _reach(spread, unit_dof, _UPPER)[..., 0]
@@ -58,32 +51,32 @@ def calibrated_quantile(e: Evidence, level: Array) -> Array:
     """Quantiles (..., k) at increasing levels (k,), within the bounds."""
     if not e.linearized:
         return e.clip(_stretched(e, level, e.spread.dof))
-    spread = e.spread
-    low, high, width, total = _body(e.ordered)
+    spread, body = e.spread, Body.of(e.ordered)
     # A bound cuts the draws short, and they lack what a leverage of 1 hides.
-    telling = (low > e.lower) & (high < e.upper) & (spread.hidden <= 0.01 * spread.adjusted)
-    telling &= (width > 0) | (spread.adjusted == 0)
-    ratio = np.where(telling, divide(width, e.tau * np.sqrt(spread.raw), np.inf), 1)
+    telling = (body.low > e.lower) & (body.high < e.upper)
+    telling &= (spread.hidden <= 0.01 * spread.adjusted) & ((body.scale > 0) | (spread.raw == 0))
+    ratio = np.where(telling, divide(body.scale, e.tau * np.sqrt(spread.raw), np.inf), 1)
     say = spread.dof / (spread.dof + np.where(ratio < 1, *_TRUST))
     factor = ratio.clip(0.5, 2) ** say * (ratio / 2).clip(1, 2)
 
     # Draws like a log-normal's give the interval that is symmetric on the log scale. The skew
     # that a function adds to that of its linear part is no luck, and counts in full.
-    *_, span, linear = _body(e.ordered if e.tangent is None else np.sort(e.tangent, axis=-1))
-    total, linear = total * telling, linear * telling
-    believed = divide(linear**5, linear**4 + (_SKEW_NOISE * e.tau**2 / spread.dof) ** 2)
+    added = added_skew(e, body)
+    own = body.skew - added
+    believed = divide(own**5, own**4 + (_SKEW_NOISE * e.tau**2 / spread.dof) ** 2)
     arm = factor * _reach(spread, e.unit_dof, _UPPER)[..., 0]
-    lean = divide(believed * arm, span).clip(-_MOST_SKEW, _MOST_SKEW)
-    lean += divide((total - linear) * arm, span).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)
-    rate = divide(lean, arm)[..., None]
+    lean = divide(believed * arm, body.scale).clip(-_MOST_SKEW, _MOST_SKEW)
+    lean += divide(added * arm, body.scale).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)
+    rate = np.where(is_multiplicative(e, body), divide(1, e.estimate), divide(lean, arm))
+    rate = (rate * telling)[..., None]
     reach = factor[..., None] * _reach(spread, e.unit_dof, level)
     found = e.estimate[..., None] + reach * special.exprel(np.minimum(rate * reach, 50))
 
     # Where the gradient says nothing, as for a square at 0, the draws are all there is.
     if (beyond := ratio > 4).any():
         found = np.where(beyond[..., None], _stretched(e, level, e.unit_dof), found)
-    if np.any(e.is_noise):
-        found = np.where(np.asarray(e.is_noise)[..., None], _of_noise(e, level), found)
+    if np.any(e.of_noise):
+        found = np.where(np.asarray(e.of_noise)[..., None] != 0, _of_noise(e, level), found)
     return e.clip(found)
 
 
@@ -96,12 +89,21 @@ def _stretched(e: Evidence, level: Array, dof: Array) -> Array:
 
 
 def _of_noise(e: Evidence, level: Array) -> Array:
-    """The χ² interval of a standard deviation, with fewer degrees of freedom for heavy tails."""
-    which = np.flatnonzero(e.is_noise)
-    sigma = e.estimate[which, None]
-    dof = divide(sigma**2, 2 * e.spread.adjusted[which, None], 1e9).clip(1, 1e9)
+    """The χ² interval of a standard deviation, with fewer degrees of freedom for heavy tails.
+
+    A function of it alone is taken for the power of it that has the same slope.
+    """
+    which = np.flatnonzero(e.of_noise)
+    sign, estimate, dof, classical, adjusted = (
+        np.asarray(array)[which, None]
+        for array in (e.of_noise, e.estimate, e.dof, e.spread.classical, e.spread.adjusted)
+    )
+    fewer = divide(dof * classical, adjusted, 1e9).clip(1, 1e9)
+    logarithm = np.log(fewer / special.chdtri(fewer, np.where(sign > 0, level, 1 - level))) / 2
+    slope = sign * np.sqrt(2 * dof * classical)  # in the logarithm of sigma
+    power = divide(slope, estimate).clip(-4, 4)
     found = np.zeros((e.estimate.size, level.size))
-    found[which] = sigma * np.sqrt(dof / special.chdtri(dof, level))
+    found[which] = estimate + slope * logarithm * special.exprel(power * logarithm)
     return found
 
 

@@ -32,7 +32,7 @@ class Evidence:
     dof: Array  # classical
     unit_dof: Array  # the same, but at most the units less the strata
     spread: Spread
-    is_noise: Array | bool = False  # the residual standard deviation itself
+    of_noise: Array | int = 0  # ±1 for a rising or falling function of sigma alone
     tangent: Array | None = None  # of a function of the parameters: draws of its linear part
     linearized: bool = True  # if not, `spread` gives degrees of freedom but no scale
 

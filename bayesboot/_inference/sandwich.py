@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from bayesboot._arrays import Array, divide
 from bayesboot._engine.linalg import Basis
@@ -187,7 +187,9 @@ class Sandwich:
         raw = (influence**2).sum(-1, keepdims=True)
         classical = self.variance / (2 * self.dof)
         units = influence.shape[-1]
-        adjusted = np.maximum(classical, raw * units / (units - 1))
+        # A few clusters leave that spread itself in doubt, which χ² does not allow for.
+        t = 1 if self._units is None else special.stdtrit(units - 1, 0.975) / special.ndtri(0.975)
+        adjusted = np.maximum(classical, raw * units / (units - 1) * t**2)
         third = (influence**3).sum(-1, keepdims=True)
         doubt = adjusted**2 / np.minimum(self.dof, units - 1)
         return Spread(classical, raw, adjusted, doubt, 0 * raw, raw, third, 0 * raw)

@@ -49,7 +49,7 @@ def plot_fit(model: Model, idata: Result, *, x: str | None = None, prob: float =
     import matplotlib.pyplot as plt
 
     regression, record, prob = regression_of(model), Record(idata), check_prob(prob)
-    check_origin(regression, record, same_rows=True)
+    check_origin(regression, record)
     design, level = fitted_rows(regression, record)
     y = regression.y[np.isin(regression.frame.kept, design.frame.kept)]
     axis, series = _layout(regression, record, design, level, x)

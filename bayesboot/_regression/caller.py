@@ -1,6 +1,7 @@
 """Calling a user's function on numbers."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ class Caller:
     predictors: Sequence[str]
     fixed: dict[str, float]
     by_row: bool = False
+    refusal: str = ""  # its error on all the rows, if it only takes sorted, distinct ones
 
     def __call__(self, theta: Sequence[float], columns: Array) -> Array:
         """The curve at each row of `columns` (k, n)."""
@@ -44,6 +46,11 @@ class Caller:
             try:
                 return self(theta, columns)
             except (TypeError, ValueError) as on_columns:
+                with suppress(Exception):  # an ODE solver, on the stacked levels of `by`
+                    if (distinct := np.unique(columns, axis=1)).shape[1] > 1:
+                        self(theta, distinct)
+                        self.refusal = str(on_columns)
+                        return np.zeros(columns.shape[1])
                 self.by_row = True
                 rows, errors = [], []
                 for row in columns.T:

@@ -54,6 +54,12 @@ _FITTED: WeakKeyDictionary[Regression, tuple[Optima, dict[str, str]]] = WeakKeyD
 
 def optimum_of(regression: Regression) -> tuple[Optima, dict[str, str]]:
     """The optimum, as a batch of one, and the warnings that go with it. Found once per model."""
+    if regression.refusal:
+        raise ValueError(
+            f"The function fails on the rows as they are ({regression.refusal}), but works on "
+            "sorted, distinct ones. Sort the data, or pass by= if it holds several curves; for "
+            "replicates, solve at np.unique(x) inside the function."
+        )
     if regression not in _FITTED:
         problem = regression.problem
         optima, detours = find_optima(problem, regression.start)

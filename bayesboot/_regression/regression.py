@@ -66,6 +66,11 @@ class Regression:
             taken.add(stored[name])
         return stored
 
+    @property
+    def refusal(self) -> str:
+        """The error of a function that cannot take all the rows at once."""
+        return getattr(getattr(self.curve, "call", None), "refusal", "")
+
     def index(self, codes: dict[str, Array], n: int) -> Array | None:
         """The free scalar behind each argument of the curve (q, n), from the rows' levels."""
         if not self.groups:
@@ -239,7 +244,7 @@ def _agree(symbolic: SymbolicCurve, opaque: OpaqueCurve, point: Array, columns: 
 
 
 def _check_start(regression: Regression) -> None:
-    if np.isnan(regression.start).any():
+    if np.isnan(regression.start).any() or regression.refusal:
         return
     bad = np.flatnonzero(~np.isfinite(regression.problem.mean(regression.start[None])[0]))
     if bad.size:

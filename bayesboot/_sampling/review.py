@@ -22,8 +22,8 @@ _CAUSES = {
     "parameter; give bounds, and prefer quantiles to means and standard deviations",
     Status.STALLED: "stalled, as at a kink, a jump or numerical noise in the model; smooth the "
     "model, or tighten the tolerances of a solver inside it",
-    Status.ITERATION_LIMIT: "reached the iteration limit in a long flat valley; give bounds, or "
-    "reparameterise the model",
+    Status.ITERATION_LIMIT: "reached the iteration limit in a long flat valley; centre a "
+    "predictor that lies far from 0, give bounds, or reparameterise the model",
     Status.NOT_FINITE: "were not finite, and hold the estimate in place of a value, which makes "
     "intervals too narrow; use weights='dirichlet', which are never zero",
 }

@@ -18,6 +18,7 @@ from bayesboot._sampling.grouping import Grouping
 from bayesboot._sampling.review import review
 from bayesboot._sampling.streams import GivenWeights, RandomWeights, Weights, as_scheme
 from bayesboot._sampling.target import Prepared, Request, Target
+from bayesboot.weights import Dirichlet, Exponential
 
 
 def _described(spec: Any) -> str | None:
@@ -67,6 +68,8 @@ def bootstrap(
     named = None if levels is None else (by if isinstance(by, str) else "level", levels)
     with single_threaded_blas():
         prepared = target.prepare(Request(chains * draws, engine, named, grouping.units))
+        if prepared.averaging and type(scheme) is Exponential:
+            source = RandomWeights(Dirichlet(), seed)  # the same draws, and the τ that fits them
         for level in prepared.levels[: None if scheme is None else 1]:
             source.check(level.units)
         tables = linearize(prepared, source)

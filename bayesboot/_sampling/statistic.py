@@ -162,6 +162,11 @@ class StatisticTarget:
         settings = {"kind": "statistic", "model": name, "engine": "numpy", "noise": None}
         settings["parameters"] = list(self.shapes)
         prepared = Prepared(variables, coords, [], [], {}, settings, threaded=False)
+        single, double = (
+            _Evaluator(self.func, self.data, self.shapes).flat(np.full(self.n_rows, size))
+            for size in (1.0, 2.0)
+        )
+        prepared.averaging = bool(single.any()) and np.allclose(single, double, 1e-9, 0, True)
         if request.by is None:
             self._add_level(prepared, None, None, request)
             return prepared

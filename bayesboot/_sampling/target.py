@@ -77,6 +77,7 @@ class Prepared:
     settings: dict[str, Any]  # kind, engine, parameters (names), noise (a name), and any others
     threaded: bool  # whether refits release the interpreter and can share an object
     notes: list[str] = field(default_factory=list)  # warnings about the model as a whole
+    averaging: bool = False  # a statistic that only the weights' ratios affect
     by: str | None = None  # the dimension of the levels
     failures: dict[Any, str] = field(default_factory=dict)  # levels that have no fit, and why
 

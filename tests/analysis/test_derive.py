@@ -100,3 +100,17 @@ def test_undefined_draws_warn_and_leave_no_nan(result):
 def test_bad_quantities(result, quantities, cause):
     with pytest.raises(ValueError, match=cause):
         bb.derive(result, **quantities)
+
+
+def test_a_function_must_not_mix_draws(puromycin_result):
+    with pytest.raises(ValueError, match="mixes different draws"):
+        bb.derive(puromycin_result, share=lambda Vm: Vm / Vm.sum())
+    shares = bb.derive(puromycin_result, share=lambda Vm: Vm / Vm.sum("state"))
+    assert draws_of(shares, "share").sum(1) == pytest.approx(1)
+
+
+def test_functions_of_sigma_inherit_its_interval(result):
+    table = bb.interval(bb.derive(result, limit="3*sigma", precision="sigma**-2"))
+    sigma = table.loc["sigma"].to_numpy()
+    assert table.loc["limit"].to_numpy() == pytest.approx(3 * sigma)
+    assert table.loc["precision"].to_numpy() == pytest.approx(sigma[[0, 2, 1]] ** -2.0, rel=1e-5)

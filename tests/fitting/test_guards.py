@@ -164,3 +164,36 @@ def test_refits_on_a_kink_reach_the_optimum():
             for at in (m - 1e-4, m, m + 1e-4)
         ]
         assert 9 * sigma**2 == pytest.approx(min(nearby), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_period_is_not_an_alias(seed):
+    x = np.arange(0, 72, 2.0)
+    y = 37 + 3 * np.cos(2 * np.pi * (x - 5) / 24) + np.random.default_rng(seed).normal(0, 0.1, 36)
+    assert fit("y ~ M + A*cos(2*pi*(x - phi)/T)", y, x)[0].estimate["T"] == pytest.approx(
+        24, rel=0.01
+    )
+    found = fit("y ~ a*sin(w*x + p) + c", y, x)[0].estimate
+    assert found["w"] == pytest.approx(2 * np.pi / 24, rel=0.01) and abs(found["p"]) < 2 * np.pi
+
+
+def test_uneven_rows_can_show_a_fast_wave():
+    x = np.sort(np.random.default_rng(0).uniform(0, 10, 40))
+    assert fit("y ~ a*sin(w*x)", 2 * np.sin(14 * x) + NOISE, x)[0].estimate["w"] == pytest.approx(
+        14, rel=1e-3
+    )
+
+
+def test_an_uncentred_exponential_has_the_centred_one_s_draws():
+    year = np.arange(1981.0, 2021)
+    data = {"x": year, "y": 5 * np.exp(0.05 * (year - 1990)) * (1 + NOISE)}
+    plain, centred = (sample(bb.Model(f"y ~ a*exp(b*{x})", data), 100) for x in ("x", "(x - 2000)"))
+    assert not plain["sample_stats"]["diverging"].any()
+    expected = draws_of(centred, "b")
+    assert draws_of(plain, "b") == pytest.approx(expected, abs=2e-3 * expected.std())
+    table = bb.interval(plain)
+    assert table.lower["a"] > 0
+    logarithm = bb.interval(bb.derive(centred, log_a="log(a) - 2000*b")).loc["log_a"].to_numpy()
+    assert np.log(table.loc["a"].to_numpy()) == pytest.approx(
+        logarithm, abs=0.1 * np.ptp(logarithm)
+    )

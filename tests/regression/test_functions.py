@@ -2,6 +2,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, special
 
@@ -86,3 +87,46 @@ def test_the_function_s_own_error_comes_through():
 def test_numba_refuses_an_untraceable_function():
     with pytest.raises(ValueError, match="cannot be traced"):
         bb.sample(bb.Model(overwrites, decay_data(), start=DECAY_START), engine="numba")
+
+
+def by_ivp(x, a, k):
+    return integrate.solve_ivp(lambda t, y: -k * y, (0, x[-1]), [a], t_eval=x, rtol=1e-8).y[0]
+
+
+def test_a_search_does_not_hang_in_an_ode_solver():
+    assert bb.Model(by_ivp, decay_data(15)).fit().rss == pytest.approx(
+        decay(15).fit().rss, rel=1e-4
+    )
+
+
+def test_an_ode_for_each_level():
+    data = pd.concat([decay_data(10, seed).assign(well=seed) for seed in range(2)])
+    model = bb.Model(by_ode, data, start=DECAY_START)
+    expected = [decay(10, seed).fit().estimate["k"] for seed in range(2)]
+    assert sample(model, 2, by="well")["least_squares"]["k"].values == pytest.approx(
+        expected, rel=1e-5
+    )
+    with pytest.raises(ValueError, match="by="):
+        model.fit()
+
+
+def test_predictions_of_a_function_that_depends_on_all_its_rows():
+    model = bb.Model(by_ode, decay_data(15), start=DECAY_START)
+    result = sample(model, 3)
+    expected = draws_of(result, "a")[:, None] * np.exp(-np.outer(draws_of(result, "k"), [5, 1]))
+    assert draws_of(model.predict(result, {"x": [5, 1]}), "y", "predictions") == pytest.approx(
+        expected
+    )
+    centred = bb.Model(
+        lambda x, a, k: a * np.exp(-k * (x - x.mean())), decay_data(15), start=DECAY_START
+    )
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        centred.predict(sample(centred, 3), {"x": [5, 1]})
+
+
+def test_a_result_of_a_namesake_is_refused():
+    first, second = (
+        bb.Model(lambda x, a, k, *, h=h: a * np.exp(-k * x**h), decay_data()) for h in (1, 2)
+    )
+    with pytest.raises(ValueError, match="not of this model"):
+        second.predict(sample(first, 3))

@@ -88,3 +88,13 @@ def test_draws_that_are_not_finite_are_marked():
 def test_bad_statistics(func, data, error, cause):
     with pytest.raises(error, match=cause):
         bb.sample(bb.Statistic(func, data))
+
+
+def test_exponential_weights_give_an_average_dirichlet_s_interval(result):
+    found = sample(bb.Statistic(mean, X), 5000, weights="exponential")
+    assert bb.interval(found).to_numpy() == pytest.approx(bb.interval(result).to_numpy())
+
+
+def test_a_statistic_that_ignores_its_weights_is_flagged():
+    with pytest.warns(bb.BootstrapWarning, match="uses the weights"):
+        bb.interval(sample(bb.Statistic(lambda x, w: np.median(x), X)))
