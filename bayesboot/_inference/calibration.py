@@ -15,6 +15,7 @@ from bayesboot._inference.shape import Body, added_skew, is_multiplicative
 
 _JACKKNIFE_CAP = 3.0  # times HC2; the jackknife has no limit as a leverage nears 1
 _SKEW_NOISE = 2.5  # a squared skew below this, over the degrees of freedom, is taken for luck
+_SKEW_SCATTER = 15.0  # likewise, over the number of draws
 _MOST_SKEW = 1.5  # the log of the ratio of the two arms of a 95% interval
 _TRUST = (500.0, 100.0)  # degrees of freedom at which narrower and wider draws get half a say
 _FAR_TAIL = 0.005
@@ -63,7 +64,8 @@ def calibrated_quantile(e: Evidence, level: Array) -> Array:
     # that a function adds to that of its linear part is no luck, and counts in full.
     added = added_skew(e, body)
     own = body.skew - added
-    believed = divide(own**5, own**4 + (_SKEW_NOISE * e.tau**2 / spread.dof) ** 2)
+    luck = _SKEW_NOISE * e.tau**2 / spread.dof + _SKEW_SCATTER / e.draws.shape[-1]
+    believed = own**5 / (own**4 + luck**2)
     arm = factor * _reach(spread, e.unit_dof, _UPPER)[..., 0]
     lean = divide(believed * arm, body.scale).clip(-_MOST_SKEW, _MOST_SKEW)
     lean += divide(added * arm, body.scale).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 
 from bayesboot._arrays import Array
 from bayesboot._pymc.lifting import lift
@@ -108,8 +110,8 @@ class Batched:
 class Jacobian:
     """The derivatives of some outputs in the `inputs`; points also hold the `others`.
 
-    They are differences where an operation lacks the derivative. Outputs that are a gradient are
-    `symmetric`, which saves a pass.
+    They are differences where an operation lacks the derivative, or loops. Outputs that are a
+    gradient are `symmetric`, which saves a pass.
     """
 
     def __init__(
@@ -124,6 +126,9 @@ class Jacobian:
         tangents, every = [v.type() for v in inputs], [*inputs, *others]
         self.size = sum(np.prod(v.type.shape, dtype=int) for v in inputs)
         try:
+            # PyTensor 2 gets a loop's derivative wrong, by a factor of 2, when it is pulled twice.
+            if any(v.owner and isinstance(v.owner.op, Scan) for v in ancestors(outputs)):
+                raise NotImplementedError
             if symmetric:
                 pushed = gradient(_inner(outputs, tangents), inputs)
             else:
