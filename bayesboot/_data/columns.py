@@ -1,6 +1,7 @@
 """One column to float64 or to labels, with errors that name it and its rows."""
 
 import numbers
+import unicodedata
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesboot._arrays import Array
+from bayesboot._errors import quoted, warn
 
 #: Names rows for a message, from their positions.
 RowNamer = Callable[[Array], str]
@@ -94,4 +96,20 @@ def as_labels(name: str, series: pd.Series, rows: RowNamer) -> Labels:
         levels = np.array([str(level) for level in found])
     if np.unique(levels).size < levels.size:
         raise ValueError(f"{name} mixes labels that print alike, such as 1 and '1'. Use one type.")
+    if levels.dtype.kind == "U":
+        _warn_of_near_twins(name, levels)
     return Labels(np.asarray(codes, np.intp), levels)
+
+
+def _warn_of_near_twins(name: str, levels: Array) -> None:
+    """One label typed in two ways would quietly make a group of its own."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels.tolist():
+        plain = "".join(unicodedata.normalize("NFKC", level).split()).rstrip(".")
+        # Short codes, such as the genotypes AA, Aa and aa, do differ by case.
+        spellings.setdefault(plain.casefold() if len(plain) > 2 else plain, []).append(level)
+    if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        warn(
+            f"{name} has labels that differ only in case, spacing or form: {quoted(twins)}. They "
+            "count as different groups; correct them if they are the same."
+        )

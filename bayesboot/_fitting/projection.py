@@ -50,7 +50,7 @@ class Projection:
         return value, gradient[self.free], curvature[self.free[:, None], self.free]
 
     def descend(self, nonlinear: Array, iterations: int) -> tuple[Array, Array]:
-        """Minimise from each column; return all parameters, and the unweighted sums of squares."""
+        """Minimise from each column; return all parameters, and the sums of squares."""
         problem, members = self.problem, np.arange(nonlinear.shape[1])
         if self.free.size:
             rules = Rules(
@@ -66,9 +66,6 @@ class Projection:
         return theta, self.sum_of_squares(theta)
 
     def sum_of_squares(self, theta: Array) -> Array:
-        """At each column of `theta`; infinite where the curve is not finite."""
-        problem = self.problem
-        with np.errstate(all="ignore"):
-            residual = (problem.y - problem.mean(theta.T)) * problem.root_precision
-            total = np.einsum("bi,bi->b", residual, residual)
+        """For each member, at its column of `theta`; infinite where the curve is not finite."""
+        total = 2 * self.objective.value(theta)
         return np.where(np.isfinite(total), total, np.inf)

@@ -151,3 +151,9 @@ def test_a_model_owns_its_data_and_pickles():
 def test_printing_shows_formula_parameters_and_rows(puromycin):
     assert all(text in repr(puromycin) for text in ("rate ~ Vm[state]", "2 levels], K", "rows: 23"))
     assert "0.0579718" in repr(quietly(puromycin.fit))
+
+
+@pytest.mark.parametrize("twin", ["Treated", "treated ", "treated.", "ｔreated"])
+def test_a_label_typed_in_two_ways_is_flagged(twin):
+    with pytest.warns(bb.BootstrapWarning, match="differ only in case"):
+        bb.Model("y ~ a[g]*exp(-k*x)", DATA.assign(g=[twin] + ["treated"] * 11))

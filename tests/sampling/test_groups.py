@@ -148,3 +148,14 @@ def test_by_with_groups_and_clusters():
     assert found.to_numpy() == pytest.approx(
         bb.interval(alone, method="wald").loc["a[1]"].to_numpy()
     )
+
+
+def test_curved_valleys_in_several_levels():
+    year, rng = np.tile(np.arange(1981.0, 2021), 2), np.random.default_rng(0)
+    y = 5 * np.exp(0.05 * (year - 1990)) * rng.normal(1, 0.05, 80)
+    data = {"x": year, "y": y, "site": np.repeat([0, 1], 40)}
+    plain, centred = (
+        sample(bb.Model(f"y ~ a*exp(b*{x})", data), 25, by="site") for x in ("x", "(x - 2000)")
+    )
+    expected = draws_of(centred, "b")
+    assert draws_of(plain, "b") == pytest.approx(expected, abs=2e-3 * expected.std(0).min())
