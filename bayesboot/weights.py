@@ -8,20 +8,10 @@ import numpy as _np
 
 from bayesboot._arguments import check_number as _check_number
 from bayesboot._arrays import Array as _Array
+from bayesboot._exponentials import exponentials as _exponentials
+from bayesboot._exponentials import random_bits as _random_bits
 
 __all__ = ["Dirichlet", "Exponential", "Multinomial", "Scheme"]
-
-
-def _exponentials(rng: _np.random.Generator, size: int, n: int) -> _Array:
-    """Standard exponentials by inverting 32 random bits each: twice as fast as NumPy's own.
-
-    They lie between 1e-10 and 23, which leaves out a probability of 2e-10.
-    """
-    words = rng.integers(2**64, size=(size * n + 1) // 2, dtype=_np.uint64)
-    weights = words.astype("<u8", copy=False).view("<u4")[: size * n].astype(_np.float64)
-    weights += 0.5
-    _np.log(weights, out=weights)
-    return _np.subtract(32 * _np.log(2), weights, out=weights).reshape(size, n)
 
 
 @_runtime_checkable
@@ -95,9 +85,7 @@ class Dirichlet:
         """Draw weights of shape ``(size, n)``; see `Scheme.draw`."""
         if self.alpha != 1:
             return n * rng.dirichlet(_np.full(n, self.alpha), size)
-        weights = _exponentials(rng, size, n)
-        weights *= (n / _np.einsum("bi->b", weights))[:, None]
-        return weights
+        return _exponentials(_random_bits(rng, size, n), normalized=True)
 
     def variance(self, n: int) -> float:
         """Give τ² = (n − 1)/(nα + 1); see `Scheme.variance`."""
@@ -124,7 +112,7 @@ class Exponential:
 
     def draw(self, rng: _np.random.Generator, size: int, n: int) -> _Array:
         """Draw weights of shape ``(size, n)``; see `Scheme.draw`."""
-        return _exponentials(rng, size, n)
+        return _exponentials(_random_bits(rng, size, n), normalized=False)
 
     def variance(self, n: int) -> float:
         """Give τ² = 1; see `Scheme.variance`."""

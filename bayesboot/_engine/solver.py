@@ -16,10 +16,11 @@ import numpy as np
 from bayesboot._arrays import EPS, Array
 from bayesboot._engine.linalg import Step, newton_step
 
+Local = tuple[Array, Array, Array]
 #: ``evaluate(theta, members)``: for the listed members of the batch, at the columns of `theta`
 #: (p, B), the objective (B,), its gradient (p, B) and its curvature (p, p, B), in new arrays.
 #: For least squares the objective is half the weighted sum of squares, and the curvature JᵀWJ.
-Evaluator = Callable[[Array, Array], tuple[Array, Array, Array]]
+Evaluator = Callable[[Array, Array], Local]
 
 _LOST_CURVATURE = 1e-10  # share of the anchor's, below which a direction counts as flat
 _LONGEST_STEP = 20.0  # standard errors, plus three times the way already gone
@@ -112,12 +113,20 @@ class _Active:
 
 
 def minimize(
-    evaluate: Evaluator, start: Array, rules: Rules, members: Array | None = None
+    evaluate: Evaluator,
+    start: Array,
+    rules: Rules,
+    members: Array | None = None,
+    first: Local | None = None,
 ) -> Solution:
-    """Minimise from each column of `start`; `members` names them to the evaluator."""
+    """Minimise from each column of `start`.
+
+    `members` names the columns to the evaluator; `first` is its answer there, if that is known.
+    """
     members = np.arange(start.shape[1]) if members is None else members
     with np.errstate(all="ignore"):
-        return _Run(evaluate, start, rules, members).solve()
+        first = first or evaluate(np.ascontiguousarray(start), members)
+        return _Run(evaluate, start, rules, members, first).solve()
 
 
 def _finite(value: Array, gradient: Array, curvature: Array) -> Array:
@@ -125,13 +134,14 @@ def _finite(value: Array, gradient: Array, curvature: Array) -> Array:
 
 
 class _Run:
-    def __init__(self, evaluate: Evaluator, start: Array, rules: Rules, members: Array) -> None:
+    def __init__(
+        self, evaluate: Evaluator, start: Array, rules: Rules, members: Array, local: Local
+    ) -> None:
         size = members.size
         self.evaluate, self.start, self.rules = evaluate, start, rules
         status = np.full(size, Status.NOT_FINITE, np.int8)
         self.solution = Solution(start.copy(), np.full(size, np.inf), status, np.zeros(size, "i4"))
         self.began_regular = np.ones(size, bool)
-        local = evaluate(np.ascontiguousarray(start), members)
         cold = rules.anchor is None
         self.active = _Active(
             *(np.arange(size), members, start, *local),
@@ -329,14 +339,18 @@ class _Run:
 
 
 def minimize_across_kinks(
-    evaluate: Evaluator, start: Array, rules: Rules, kinked: tuple[int, ...]
+    evaluate: Evaluator,
+    start: Array,
+    rules: Rules,
+    kinked: tuple[int, ...],
+    first: Local | None = None,
 ) -> Solution:
     """Minimise an objective whose optimum may lie on a kink in one of the `kinked` parameters.
 
     The gradient does not vanish there, so the solver stalls. Such a point is an optimum if the
     other parameters converge with that one held, and releasing it again gains nothing.
     """
-    solution = minimize(evaluate, start, rules)
+    solution = minimize(evaluate, start, rules, first=first)
     for j in 2 * kinked:
         stuck = np.flatnonzero(np.isin(solution.status, (Status.STALLED, Status.ITERATION_LIMIT)))
         if not stuck.size:

@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,23 @@ def resolve_cores(cores: int | None) -> int:
         return check_count("cores", cores)
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(usable or 1, 8)
+
+
+def spreading(threads: int) -> Callable[[], None]:
+    """An initializer that gives each of our own threads a share of the processors to itself.
+
+    Linux tends to wake a thread on the processor of the one that woke it, so threads that hand
+    each other a lock end up taking turns on one.
+    """
+    usable = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    shares = [usable[i::threads] for i in range(threads)] if len(usable) >= threads else []
+
+    def take_share() -> None:
+        with suppress(IndexError, OSError):
+            share = shares.pop()
+            os.sched_setaffinity(0, share)
+
+    return take_share
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from bayesboot._engine.baton import holding
 from bayesboot._execution.progress import Progress
 from bayesboot._execution.remote import Job, JobMissingError, Submit, on_dask, on_executor
-from bayesboot._execution.resources import resolve_cores, single_threaded_blas
+from bayesboot._execution.resources import resolve_cores, single_threaded_blas, spreading
 
 
 def _is_dask(executor: Any) -> bool:
@@ -66,7 +66,9 @@ class Runner:
 
     @contextmanager
     def _workers(self, job: Job) -> Iterator[tuple[Submit, int]]:
-        executor = self.executor or ThreadPoolExecutor(self.threads, "bayesboot")
+        executor = self.executor or ThreadPoolExecutor(
+            self.threads, "bayesboot", spreading(self.threads)
+        )
         count = getattr(executor, "_max_workers", 16)
         try:
             if isinstance(executor, ThreadPoolExecutor):

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesboot._arrays import EPS, Array, divide
-from bayesboot._engine.objective import Objective
+from bayesboot._engine.baton import released
+from bayesboot._engine.objective import Objective, pool_of
 from bayesboot._engine.problem import Problem
 from bayesboot._engine.solver import (
     Anchor,
+    Local,
     Rules,
     Solution,
     Status,
@@ -23,7 +25,20 @@ def chunk_size(problem: Problem) -> int:
     """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
     if problem.opaque:
         return 16
-    return int(np.clip(min(2**20 // problem.n_rows, 2**18 // problem.n_parameters**2), 1, 2**14))
+    return int(
+        np.clip(min(1_300_000 // problem.n_rows, 2**18 // problem.n_parameters**2), 1, 2**14)
+    )
+
+
+def _products(problem: Problem, optima: Optima) -> Array | None:
+    """None where the table would be large, or evaluating is cheap because rows share work."""
+    p, residual, slopes = problem.n_parameters, optima.residual[..., None], optima.jacobian
+    if residual.size * p * p > 2**21 or problem.index is not None or pool_of(problem) is not None:
+        return None
+    j, k = np.tril_indices(p)
+    return np.concatenate(
+        [residual**2 / 2, -residual * slopes, slopes[..., j] * slopes[..., k]], axis=-1
+    )
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,7 @@ class Refitter:
     anchor: Anchor
     floor: Array
     dof: Array
+    products: Array | None  # (D, n, sums), each row's share of the evaluation at the optimum
 
     @classmethod
     def at(cls, problem: Problem, optima: Optima, engine: str) -> "Refitter":
@@ -51,7 +67,15 @@ class Refitter:
         )
         # No weights can move an exact fit, so its draws must not chase rounding.
         floor = np.where(optima.exact, 1e4 * (floor + optima.rss), floor)
-        return cls(problem, engine, optima.theta.T.copy(), anchor, floor, optima.dof)
+        return cls(
+            problem,
+            engine,
+            optima.theta.T.copy(),
+            anchor,
+            floor,
+            optima.dof,
+            _products(problem, optima),
+        )
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
         """Refit data sets under `weights` (sets, draws, n).
@@ -60,6 +84,7 @@ class Refitter:
         """
         problem, shape = self.problem, weights.shape[:2]
         owner = np.repeat(sets, shape[1])
+        first = self._at_optimum(weights, sets)
         weights = weights.reshape(owner.size, -1)
         rules = Rules(
             problem.lower,
@@ -72,7 +97,7 @@ class Refitter:
         )
         objective = Objective(problem, owner, weights, self.engine)
         start = self.theta.take(owner, axis=1)
-        solution = minimize_across_kinks(objective, start, rules, problem.kinked)
+        solution = minimize_across_kinks(objective, start, rules, problem.kinked, first)
         if self.anchor.held is None:
             self._straighten(solution, start, owner, weights)
         theta, value, status, iterations = solution
@@ -88,6 +113,17 @@ class Refitter:
             "n_iterations": iterations.reshape(shape),
             "recycled_sigma": np.sqrt(2 * plain / dof).reshape(shape),
         }
+
+    def _at_optimum(self, weights: Array, sets: Array) -> Local | None:
+        """All draws start at one point, so their first evaluation is one matrix product."""
+        if self.products is None:
+            return None
+        with released(weights.size):
+            sums = weights @ self.products[sets]
+        sums, p = sums.reshape(-1, sums.shape[2]).T.copy(), len(self.theta)
+        place, (j, k) = np.zeros((p, p), np.intp), np.tril_indices(p)
+        place[j, k] = place[k, j] = 1 + p + np.arange(j.size)
+        return sums[0], sums[1 : 1 + p], sums[place]
 
     def _straighten(self, solution: Solution, start: Array, owner: Array, weights: Array) -> None:
         """Retry draws that lost their way because a factor changes by orders of magnitude.

@@ -15,7 +15,7 @@ from bayesboot._arrays import Array, divide
 from bayesboot._engine.linalg import Basis
 
 _HIDDEN = 1e-6  # a leverage this close to 1 leaves only rounding in the residual
-_SLAB = 2**22  # elements
+_SLAB = 2**20  # elements
 
 
 class Spread(NamedTuple):

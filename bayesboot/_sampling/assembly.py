@@ -95,9 +95,12 @@ def assemble(
 
     sampled = {"chain": np.arange(chains), "draw": np.arange(draws)}
     levelled = {name: np.array([level.label for level in levels]) for name in by}
+    shared = xr.Coordinates({**sampled, **levelled})  # building an index is the dear part
     groups = {
-        "posterior": xr.Dataset(posterior, {**sampled, **levelled, **prepared.coords}),
-        "sample_stats": xr.Dataset(sample_stats, {**sampled, **levelled}),
+        "posterior": xr.Dataset(
+            posterior, shared.assign(prepared.coords) if prepared.coords else shared
+        ),
+        "sample_stats": xr.Dataset(sample_stats, shared),
         **prepared.groups,
         "least_squares": xr.Dataset({**fit, **tables.variables()}, {**levelled, **prepared.coords}),
     }

@@ -38,7 +38,8 @@ def _tasks(job: _Job, draws: int) -> list[_Task]:
         block = job.units[batch.levels[0]].block
         size = batch.chunk_size if batch.chunk_size < block else batch.chunk_size // block * block
         count = -(-draws // size)
-        if size >= block:  # even shares, in whole blocks
+        count += count % 2 * (count > 1)
+        if size >= block:  # an even number of equal shares, in whole blocks
             size = -(-draws // (count * block)) * block
         width = max(batch.chunk_size // min(size, draws), 1)
         tasks += [

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from bayesboot._arguments import check_choice, check_number
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._engine.baton import released
+from bayesboot._exponentials import exponentials, random_bits
 from bayesboot.weights import Dirichlet, Exponential, Multinomial, Scheme
 
 SCHEMES: dict[str, Scheme] = {
@@ -130,14 +132,23 @@ class RandomWeights:
 
     def draw(self, units: Units, first: int, count: int) -> Array:
         """The weights (count, units) of consecutive draws."""
-        block, end = units.block, first + count
-        # Rows of a built-in scheme do not depend on how many follow, so a last block can be cut.
-        can_cut = units.stratum is None and self.scheme in SCHEMES.values()
-        parts = []
+        if units.stratum is None and self.scheme in (Dirichlet(), Exponential()):
+            bits = self._blocks(units, first, count, partial(random_bits, n=units.count), cut=True)
+            with released(bits.size):
+                return exponentials(bits, normalized=self.scheme != Exponential())
+        cut = units.stratum is None and self.scheme == Multinomial()
+        with released(count * units.count):
+            return self._blocks(units, first, count, partial(self._block, units=units), cut=cut)
+
+    def _blocks(
+        self, units: Units, first: int, count: int, fill: Callable[..., Array], *, cut: bool
+    ) -> Array:
+        """Join blocks. The last may be `cut` if its rows do not depend on how many follow."""
+        block, end, parts = units.block, first + count, []
         for number in range(first // block, -(-end // block)):
             begin = number * block
-            size = min(block, end - begin) if can_cut else block
-            drawn = self._block(generator(self.seed, *units.key, number), size, units)
+            size = min(block, end - begin) if cut else block
+            drawn = fill(generator(self.seed, *units.key, number), size)
             parts.append(drawn[max(first - begin, 0) : end - begin])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -215,7 +226,6 @@ Weights = RandomWeights | GivenWeights
 
 def row_weights(weights: Weights, units: list[Units], first: int, count: int) -> Array:
     """The weights (fits, count, rows) of consecutive draws, for fits with equally many rows."""
-    with released(count * units[0].count):
-        drawn = [(weights.draw(u, first, count), u.of_row) for u in units]
-        rows = [w if of_row is None else w.take(of_row, axis=1) for w, of_row in drawn]
+    drawn = [(weights.draw(u, first, count), u.of_row) for u in units]
+    rows = [w if of_row is None else w.take(of_row, axis=1) for w, of_row in drawn]
     return rows[0][None] if len(rows) == 1 else np.stack(rows)

@@ -36,6 +36,11 @@ def seconds(function):
     return time.perf_counter() - began
 
 
+def peak_memory():
+    """In GB. Unlike `getrusage`, this leaves out what the parent process held."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 def race(contenders, rounds=7):
     """The median time of each function, run in turn so that a slow spell hits them all."""
     for function in contenders.values():

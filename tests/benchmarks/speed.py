@@ -84,10 +84,10 @@ def first():
 def scale():
     """Time and peak memory, each in a fresh process."""
     code = (
-        "import resource, arviz; from tests.benchmarks.common import *;"
+        "import arviz; from tests.benchmarks.common import *;"
         "paper('I', 10).sample(4, engine='numba'); case = paper('I', {n});"
         "t = seconds(lambda: case.sample({draws}, engine='numba')); r = case.sample(100);"
-        "print([t, seconds(lambda: bb.interval(r)), resource.getrusage(0).ru_maxrss / 1e6])"
+        "print([t, seconds(lambda: bb.interval(r)), peak_memory()])"
     )
     rows = []
     for n, draws in ((100_000, 1000), (1_000_000, 1000), (100_000, 10_000)):
