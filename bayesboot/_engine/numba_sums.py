@@ -17,6 +17,7 @@ from bayesboot._arrays import Array
 from bayesboot._engine import vecmath
 from bayesboot._engine.baton import released
 from bayesboot._engine.curves import Curve, SymbolicCurve
+from bayesboot._engine.pooling import Pool
 from bayesboot._expression.graph import Expression
 
 _COMPILING = threading.Lock()
@@ -127,4 +128,35 @@ def sums(curve: Curve, slopes: bool, theta: Array, *data: Array) -> tuple[Array,
     out = np.empty(size), np.empty((q, size)), np.empty((q, q, size))
     with released(size * data[2].shape[1]):
         kernel(np.ascontiguousarray(theta), *data, *out)
+    return out
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def _pool_rows(
+    weights: Array, rows: Array, ends: Array, spread: Array, mass: Array, y: Array, scatter: Array
+) -> None:
+    for b in range(weights.shape[0]):
+        first, within = np.uintp(0), 0.0
+        for j in range(ends.size):
+            total = moment = square = 0.0
+            for i in range(first, ends[j]):
+                w = weights[b, rows[i]]
+                total += w
+                moment += w * spread[i]
+                square += w * spread[i] * spread[i]
+            shift = moment / total if total > 0 else 0.0
+            mass[b, j], first = total, ends[j]
+            y[b, j] += shift
+            within += square - shift * moment
+        scatter[b] = within / 2 if within > 0 else 0.0
+
+
+def pooled(pool: Pool, weights: Array) -> tuple[Array, Array, Array]:
+    """As `numpy_sums.pooled`."""
+    rows = np.argsort(pool.codes, kind="stable").astype(np.uintp)
+    ends = np.bincount(pool.codes).cumsum().astype(np.uintp)
+    y = np.tile(pool.centre, (len(weights), 1))
+    out = np.empty_like(y), y, np.empty(len(y))
+    with released(weights.size):
+        _pool_rows(np.ascontiguousarray(weights), rows, ends, pool.spread[rows], *out)
     return out

@@ -3,7 +3,9 @@
 import numpy as np
 
 from bayesboot._arrays import Array
+from bayesboot._engine.baton import released
 from bayesboot._engine.curves import Curve, OpaqueCurve
+from bayesboot._engine.pooling import Pool
 
 _TILE = 2**15  # draws × rows
 
@@ -73,3 +75,13 @@ def _reduce(
         for k in range(j + 1):
             curvature[j, k] = curvature[k, j] = dot(weighted, slopes[k])
     return value, gradient, curvature
+
+
+def pooled(pool: Pool, weights: Array) -> tuple[Array, Array, Array]:
+    """The weights and responses (B, distinct) of pooled rows, and half the scatter within them."""
+    with released(weights.size):
+        totals = weights @ pool.totals
+    mass, moment = np.hsplit(totals[:, :-1], 2)
+    shift = moment / np.maximum(mass, 1e-300)
+    scatter = np.maximum(totals[:, -1] - np.einsum("bi,bi->b", shift, moment), 0)
+    return np.ascontiguousarray(mass), pool.centre + shift, scatter / 2

@@ -1,50 +1,21 @@
 """The weighted least-squares objective of a `Problem`, as an evaluator for the solver."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from collections.abc import Iterator
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from bayesboot._arrays import Array
 from bayesboot._engine import numpy_sums
-from bayesboot._engine.baton import released
+from bayesboot._engine.pooling import pool_of
 from bayesboot._engine.problem import Cell, Problem
 
 ENGINES = ("auto", "numpy", "numba")
 
 _COMPILING_PAYS = 1.5e9  # NumPy element operations that take as long as importing and compiling
 _MOST_COMPILED = 16  # arguments; the kernel, and the time to compile it, grow as their square
-_MOST_POOLED = 64  # distinct rows; pooling costs a dense product with this many columns
-
-
-class _Pool(NamedTuple):
-    """Rows with equal predictors, which need the curve only once."""
-
-    features: Array  # (k, 1, distinct)
-    centre: Array  # (distinct,), the plain mean of the responses
-    totals: Array  # (n, 2 distinct + 1), sums w, w (y - centre) and w (y - centre)²
-
-
-_POOLS: WeakKeyDictionary[Problem, _Pool | None] = WeakKeyDictionary()
-
-
-def pool_of(problem: Problem) -> _Pool | None:
-    """The pooled rows of a single data set, if pooling them pays."""
-    if problem not in _POOLS:
-        _POOLS[problem] = None
-        cell, n = problem.cells[0], problem.n_rows
-        if problem.n_sets > 1 or problem.index is not None or problem.opaque or not 30 <= n <= 2e4:
-            return None
-        if len(cell.features) and np.unique(cell.features[0]).size <= _MOST_POOLED:
-            distinct, codes = np.unique(cell.features[:, 0], axis=1, return_inverse=True)
-            if distinct.shape[1] <= min(_MOST_POOLED, n // 4):
-                member = np.eye(distinct.shape[1])[codes.ravel()]
-                centre = cell.y[0] @ member / member.sum(0)
-                spread = (cell.y[0] - member @ centre)[:, None]
-                totals = np.hstack([member, member * spread, spread**2])
-                _POOLS[problem] = _Pool(np.ascontiguousarray(distinct[:, None]), centre, totals)
-    return _POOLS[problem]
 
 
 def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool = True) -> str:
@@ -64,12 +35,9 @@ def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool =
     return "numba" if operations > _COMPILING_PAYS and q <= _MOST_COMPILED else "numpy"
 
 
-def _sums_of(engine: str) -> Callable[..., tuple[Array, Array, Array]]:
-    if engine == "numpy":
-        return numpy_sums.sums
-    from bayesboot._engine import numba_sums
-
-    return numba_sums.sums
+def _evaluator(engine: str) -> ModuleType:
+    """The module with the engine's `sums` and `pooled`."""
+    return numpy_sums if engine == "numpy" else import_module("bayesboot._engine.numba_sums")
 
 
 class Objective:
@@ -90,7 +58,8 @@ class Objective:
     def __init__(
         self, problem: Problem, owner: Array, weights: Array | None = None, engine: str = "numpy"
     ) -> None:
-        self._curve, self._size, self._sums = problem.curve, problem.n_parameters, _sums_of(engine)
+        evaluator = _evaluator(engine)
+        self._curve, self._size, self._sums = problem.curve, problem.n_parameters, evaluator.sums
         self._owner = self._y_of = self._weights_of = owner
         if weights is None:
             weights = np.ones(problem.y.shape) if problem.precision is None else problem.precision
@@ -104,13 +73,9 @@ class Objective:
         if pool is None:
             self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
             return
-        with released(weights.size):
-            totals = weights @ pool.totals
-        mass, moment = np.hsplit(totals[:, :-1], 2)
-        shift = moment / np.maximum(mass, 1e-300)
-        self._offset = np.maximum(totals[:, -1] - np.einsum("bi,bi->b", shift, moment), 0) / 2
-        cell = Cell(slice(None), slice(None), pool.features, pool.centre + shift)
-        self._cells, self._y_of = [(cell, np.ascontiguousarray(mass))], self._weights_of
+        mass, y, self._offset = evaluator.pooled(pool, weights)
+        cell = Cell(slice(None), slice(None), pool.features, y)
+        self._cells, self._y_of = [(cell, mass)], self._weights_of
 
     def _by_cell(
         self, theta: Array, members: Array, slopes: bool

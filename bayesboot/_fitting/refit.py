@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesboot._arrays import EPS, Array, divide
 from bayesboot._engine.baton import released
-from bayesboot._engine.objective import Objective, pool_of
+from bayesboot._engine.objective import Objective
+from bayesboot._engine.pooling import pool_of
 from bayesboot._engine.problem import Problem
 from bayesboot._engine.solver import (
     Anchor,
@@ -33,7 +34,7 @@ def chunk_size(problem: Problem) -> int:
 def _products(problem: Problem, optima: Optima) -> Array | None:
     """None where the table would be large, or evaluating is cheap because rows share work."""
     p, residual, slopes = problem.n_parameters, optima.residual[..., None], optima.jacobian
-    if residual.size * p * p > 2**21 or problem.index is not None or pool_of(problem) is not None:
+    if problem.n_rows * p * p > 2**16 or problem.index is not None or pool_of(problem) is not None:
         return None
     j, k = np.tril_indices(p)
     return np.concatenate(

@@ -76,7 +76,8 @@ if __name__ == "__main__":
         peers["lmfit"] = (by_lmfit, 400)
     if find_spec("optimistix"):
         peers["Optimistix under `vmap`, compiled"] = (optimistix(), DRAWS)
-    times = race({name: lambda f=f, n=n: f(n) for name, (f, n) in peers.items()}, 3)
+    # One after the other, since JAX's threads keep spinning after a call.
+    times = {name: race({0: lambda f=f, n=n: f(n)}, 3)[0] for name, (f, n) in peers.items()}
     found = {name: (times[name] * DRAWS / n, np.std(f(n))) for name, (f, n) in peers.items()}
     if shutil.which("Rscript"):
         path = str(resources.files("bayesboot._examples") / "chwirut1.csv")
