@@ -65,7 +65,7 @@ def interval(
     >>> model = bb.Model("y ~ exp(-b1*x) / (b2 + b3*x)", bb.load_example("chwirut1"))
     >>> bb.interval(bb.sample(model, random_seed=1), var_names="b1").round(2)
         estimate  lower  upper
-    b1      0.19   0.15   0.24
+    b1      0.19   0.15   0.23
     """
     prob, method = check_prob(prob), check_choice("method", method, METHODS)
     record = Record(idata)
