@@ -115,7 +115,10 @@ def user_prior(
     )
     ends = support(dist) if simple and not getattr(dist.owner.op, "ndim_supp", 0) else None
     if found != shape and (ends is None or found not in ((), (1,) * len(shape))):
-        raise ValueError(f"The prior of {name!r} has shape {found}, but needs shape {shape}.")
+        raise ValueError(
+            f"The prior of {name!r} has shape {found}, but needs shape {shape}. Give it "
+            f"shape={shape}."
+        )
     if ends is None:
         return None
     own = [np.broadcast_to(end, shape).ravel() for end in ends]
@@ -127,7 +130,9 @@ def user_prior(
         return Prior(dist, lower, upper)
     if not isinstance(dist.owner.op, pm.Flat | pm.HalfFlat):
         try:
-            limits = (np.float64(end) if np.isfinite(end) else None for end in bounds)
+            # In PyMC 5 Student's distribution function is NaN at infinity, which stops its draws.
+            far = 1e100 if isinstance(dist.owner.op, pm.StudentT) else np.inf
+            limits = (end if np.isfinite(end) else None for end in np.clip(bounds, -far, far))
             return Prior(pm.Truncated.dist(dist, *limits, size=shape), lower, upper)
         except NotImplementedError:
             pass

@@ -112,6 +112,19 @@ def test_the_gradient_is_finite_where_the_chain_rule_is_not(right):
 
 
 @pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize(("bounds", "sign"), [((0, None), 1), ((None, 0), -1)])
+def test_a_student_prior_with_one_bound(bounds, sign):
+    data = PUROMYCIN.assign(rate=sign * PUROMYCIN["rate"])
+    model = bb.Model(FORMULA, data, bounds={"Vm": bounds})
+    vm = model.to_pymc({"Vm": pm.StudentT.dist(3, mu=0, sigma=100)})["Vm"]
+    draws = sign * pm.draw(vm, 300, random_seed=1)
+    assert draws.min() > 0
+    assert np.median(draws) == pytest.approx(100 * stats.t.ppf(0.75, 3), rel=0.15)
+    expected = np.log(2) + stats.t.logpdf([200, 150], 3, scale=100)
+    np.testing.assert_allclose(pm.logp(vm, sign * np.array([200.0, 150])).eval(), expected, 1e-6)
+
+
+@pytest.mark.usefixtures("interpreted")
 def test_a_hierarchical_prior_enters_as_it_is():
     priors = {"Vm": lambda name: pm.Normal(name, pm.Normal("centre", 200, 50), 30, dims="state")}
     model = bb.Model(FORMULA, PUROMYCIN).to_pymc(priors)
