@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.scan.op import Scan
 
 from bayesboot._arrays import Array
@@ -16,7 +17,7 @@ from bayesboot._pymc.program import Program
 _SLAB = 2**16  # elements in one intermediate array, so that it stays in the cache
 
 #: What PyTensor raises for an operation without a derivative.
-NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, AttributeError)
+NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError)
 
 
 def gradient(cost: Any, inputs: Sequence[Any]) -> list[Any]:

@@ -76,6 +76,14 @@ class Density:
                 f"gradient ({problem}). Give the operation one, use a bayesboot.Model, which "
                 "takes any function, or use pm.sample."
             ) from problem
+        # These have no second derivative, and run in Python for each element: hours for a model.
+        if any(v.owner and scalar_name(v.owner) == "ScalarLoop" for v in ancestors(slopes)):
+            raise TypeError(
+                f"The model of {quoted(v.name for v in observed)} needs the derivative of an "
+                "incomplete gamma or beta function in its shape, as a censored or truncated Gamma, "
+                "Beta, Student t or negative binomial does, which PyTensor sums too slowly. Fix "
+                "the shape parameter, use a Weibull or LogNormal, or use pm.sample."
+            )
         self.loss = Loss(
             Batched([*inputs, *weights], [loss, *slopes], width, derivatives=1),
             Jacobian(inputs, slopes, width, weights, symmetric=True),

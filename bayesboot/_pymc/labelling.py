@@ -73,6 +73,8 @@ class Labelling:
                 "by= does not apply to a PyMC model. Give its variables a dimension for the "
                 "levels, and pass strata= to weight each level apart."
             )
+        if any(spec is v for v in self.model.data_vars):
+            spec = spec.name
         name, n = f"{role} {spec!r}" if isinstance(spec, str) else role, self.first[-1]
         if isinstance(spec, str):
             spec = self._named(spec, role)

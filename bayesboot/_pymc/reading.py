@@ -152,7 +152,14 @@ def _frozen(graphs: list[Any]) -> list[Any]:
     """With the data as constants, -inf for invalid parameters, and stable forms of logarithms."""
     shared = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)]
     constants = {v: pt.constant(v.get_value()) for v in shared if isinstance(v.type, pt.TensorType)}
-    graphs = clone_replace(graphs, constants, rebuild_strict=False)
+    try:
+        graphs = clone_replace(graphs, constants, rebuild_strict=False)
+    except ValueError as problem:
+        shapes = ", ".join(f"{v.name!r} {c.data.shape}" for v, c in constants.items() if v.name)
+        raise ValueError(
+            f"The shapes of the model's data do not fit together: {shapes}. After pm.set_data for "
+            "predictions, set the fitted data again."
+        ) from problem
     checks = in2out(local_check_parameter_to_ninf_switch)
     graphs = rewrite_graph(graphs, include=(), custom_rewrite=checks)
     return list(rewrite_graph(graphs, include=("stabilize",)))

@@ -132,6 +132,50 @@ def test_draws_are_weighted_modes_and_rows_give_their_scores(run, name):
     np.testing.assert_allclose(scores[:N].T, expected, atol=1e-5)
 
 
+def test_a_likelihood_without_fisher_rows_is_calibrated_like_its_twin(run):
+    design, y = X[:30], (x + noise > 0)[:30] * 1
+    tables = []
+    for build in (
+        lambda m: pm.Bernoulli("y", logit_p=m, observed=y),
+        lambda m: pm.Categorical("y", logit_p=pt.stack([0 * m, m], 1), observed=y),
+    ):
+        with pm.Model():
+            build(design @ pm.Flat("b", shape=2))
+            tables.append(bb.interval(run()[0]))
+    np.testing.assert_allclose(*tables, atol=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::bayesboot.BootstrapWarning")
+def test_a_custom_likelihood_tells_leverage_from_an_outlier(run):
+    design, y = np.c_[X, np.arange(N) == 0], x + noise + 8 * (np.arange(N) == 3)
+    with pm.Model():
+        mean, s = design @ pm.Flat("b", shape=3), pm.HalfFlat("s")
+        pm.CustomDist(
+            "y", mean, s, logp=lambda v, m, s: -pt.log(s) - ((v - m) / s) ** 2 / 2, observed=y
+        )
+        result, said = run()
+    assert "leverage of y[0] is" in said
+    data = {"x": x, "first": design[:, 2], "y": y}
+    tables = [bb.interval(r)[:3] for r in (result, run(bb.Model("y ~ a + b*x + c*first", data))[0])]
+    np.testing.assert_allclose(*(t["upper"] - t["lower"] for t in tables), rtol=0.05)
+
+
+def test_a_likelihood_without_a_second_derivative(run):
+    angles = 1 + x / 2
+    with pm.Model():
+        pm.VonMises("y", pm.Uniform("m", 0, 2), pm.HalfFlat("k"), observed=angles)
+        result, _ = run(weights=W)
+    resultant, k = W[0] @ np.exp(1j * angles) / N, flat(result, "k")
+    np.testing.assert_allclose(flat(result, "m"), np.angle(resultant), atol=1e-4)
+    np.testing.assert_allclose(special.i1(k) / special.i0(k), abs(resultant), atol=1e-4)
+
+
+def test_clusters_from_a_data_variable(run):
+    model = line()
+    named, given = (run(model, cluster=c)[0] for c in ("site", model["site"]))
+    np.testing.assert_array_equal(flat(named, "b"), flat(given, "b"))
+
+
 def test_several_observed_variables_with_dims_and_a_simplex(run):
     y, kinds = noise[:60].reshape(20, 3), np.arange(60) % 7 % 3
     with pm.Model(coords={"arm": list("abc"), "subject": range(20)}):
@@ -215,11 +259,23 @@ def test_warnings_name_the_variable(run, build, message):
     assert all(np.isfinite(v).all() for v in result["posterior"].data_vars.values())
 
 
+def censored_gamma():
+    times = pm.Gamma.dist(pm.HalfFlat("shape"), 1)
+    pm.Censored("y", times, lower=None, upper=2, observed=np.exp(x).clip(max=2))
+
+
+def left_at_new_data():
+    normal(pm.Flat("b") * pm.Data("x", x), pm.Data("seen", noise))
+    pm.set_data({"x": x[:7]})
+
+
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [
         (lambda: normal(pm.Poisson("k", 3)), ValueError, "discrete free variables: 'k'"),
+        (censored_gamma, TypeError, "Fix the shape"),
+        (left_at_new_data, ValueError, r"'x' \(7,\).*set the fitted data again"),
         (lambda: pm.Normal("a"), ValueError, "no observed variable"),
         (lambda: normal(pm.Flat("a"), np.r_[x, np.nan]), ValueError, "'y' have missing"),
         (lambda: normal(pm.Flat("a"), 1.0), ValueError, "one row|single observation"),
