@@ -144,7 +144,7 @@ def find_mode(density: Density) -> Mode:
     if not np.isfinite(found.value).any():
         raise FitError(_nowhere_finite(density))
     # A hierarchical density grows without end as a scale collapses, so any other mode is better.
-    collapsed = (found.theta[hyper] < 2 * lower[hyper, None]).any(0)
+    collapsed = np.asarray((found.theta[hyper] < 2 * lower[hyper, None]).any(0))
     order = [i for i in np.lexsort((found.value, collapsed)) if np.isfinite(found.value[i])]
     # Of equally high modes, the one that the user's own start leads to.
     if collapsed[0] == collapsed[order[0]] and found.value[0] <= found.value[order[0]] + _SAME:
