@@ -1,5 +1,6 @@
 """The columns of a file that a formula and the options name, whatever their case."""
 
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 
 import pandas as pd
@@ -11,7 +12,14 @@ from bayesboot._tables import Table
 
 
 def _folded(name: str) -> str:
-    return " ".join(name.split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
+
+
+def _either(name: str, column: str, spelling: str) -> ValueError:
+    return ValueError(
+        f"{name!r} could be a parameter or the column {column!r}. Write {spelling} for "
+        f"the column, or pass --start {name}=... for a parameter."
+    )
 
 
 def frame_for(
@@ -39,18 +47,22 @@ def frame_for(
         if name in matched or (name == "pi" and name not in required):
             continue
         alike = [column for column in spare if _folded(column) == _folded(name)]
+        used = [column for column in matched.values() if _folded(column) == _folded(name)]
+        if name in required:
+            alike = alike or list(dict.fromkeys(used))
+        # Beside the predictor conc, Conc is more likely a slip than a parameter.
+        elif not alike and len(name) > 2:
+            for other in (key for key in free if matched.get(key) in used):
+                raise _either(name, matched[other], other)
         if len(alike) > 1:
             raise ValueError(f"{name!r} could be any of the columns {quoted(alike)}; write one.")
         # Short names such as K and k are commonly two different things.
         if alike and name not in required and len(name) <= 2 and has_predictor:
-            raise ValueError(
-                f"{name!r} could be a parameter or the column {alike[0]!r}. Write {alike[0]} for "
-                f"the column, or pass --start {name}=... for a parameter."
-            )
+            raise _either(name, alike[0], alike[0])
         if alike:
             tell(f"{name!r} is read from the column {alike[0]!r}.")
             matched[name] = alike[0]
-            spare.remove(alike[0])
+            spare = [column for column in spare if column != alike[0]]
         elif name in required:
             require_column(name, table.columns, "The name")
     if not any(name in matched for name in free) and len(free) > 1:
@@ -63,7 +75,10 @@ def frame_for(
         *([matched[name] for name in dict.fromkeys(ns)] for ns in (numbers, labels))
     )
     frame = pd.DataFrame({name: found[column] for name, column in matched.items()})
-    return frame.assign(**{name: _ordered(frame[name]) for name in labels if name not in numbers})
+    for name in dict.fromkeys(labels):
+        if matched[name] not in map(matched.get, numbers):
+            frame[name] = _ordered(frame[name])
+    return frame
 
 
 def _ordered(labels: pd.Series) -> pd.Series:

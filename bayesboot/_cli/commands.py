@@ -8,8 +8,9 @@ import re
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -116,6 +117,8 @@ def _fit(args: argparse.Namespace, console: _Console) -> None:
     )
     prob, derived = check_prob(args.prob), options.assignments("--derive", args.derive, split=False)
     model, groups = _model(args, console)
+    if derived:
+        _rehearse(model, groups, derived, args.cores)
     if args.method in ("calibrated", "wald"):
         console.muted = ("Raw intervals are too narrow",)
     settings = {
@@ -133,6 +136,30 @@ def _fit(args: argparse.Namespace, console: _Console) -> None:
     if "--plot" in paths:
         _plot(model, result, prob, paths["--plot"])
     print(report.as_json(console.warnings) if args.json else report.as_text())
+
+
+def _rehearse(
+    model: Model, groups: dict[str, Any], derived: dict[str, str], cores: int | None
+) -> None:
+    """Derive from two draws, so that a mistake shows before the run. The run does the warning."""
+    with warnings.catch_warnings(action="ignore"), _without_salvage():
+        settings: dict[str, Any] = {"draws": 2, "chains": 1, "engine": "numpy", "cores": cores}
+        trial = sample(model, random_seed=0, progressbar=False, **settings, **groups)
+        try:
+            derive(trial, **derived)
+        except ValueError as problem:
+            raise ValueError(f"--derive: {problem}") from None
+
+
+@contextmanager
+def _without_salvage() -> Iterator[None]:
+    """Let Ctrl-C stop the command, where the library would return what had finished."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*was interrupted")
+        try:
+            yield
+        except UserWarning:
+            raise KeyboardInterrupt from None
 
 
 def _plot(model: Model, result: Any, prob: float, path: Path) -> None:
@@ -153,13 +180,9 @@ def _paper(args: argparse.Namespace) -> None:
     sizes = {key: getattr(args, key) for key in ("datasets", "draws", "replicates")}
     with (
         ProcessPoolExecutor(resolve_cores(args.cores), context, signal.signal, ignore) as pool,
-        warnings.catch_warnings(),
+        _without_salvage(),
     ):
-        warnings.filterwarnings("error", ".*was interrupted")
-        try:
-            tables = paper_tables(random_seed=args.seed, executor=pool, **sizes)
-        except UserWarning:
-            raise KeyboardInterrupt from None
+        tables = paper_tables(random_seed=args.seed, executor=pool, **sizes)
     for number, table in tables.items():
         text = table.to_string(float_format="{:.4g}".format, na_rep="")
         print(f"Table {number}. {TITLES[number]}\n{text}\n")

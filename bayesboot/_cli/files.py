@@ -1,12 +1,17 @@
 """Output files: checked before the run, and written whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+# Any other name, such as results.xlsx, asks for another format and may well hold data.
+_SUFFIXES = {
+    "--output": (".nc", ".nc4", ".netcdf", ".h5", ".hdf5"),
+    "--plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
+}
 
 
 def _beside(path: Path) -> Path:
@@ -35,8 +40,6 @@ def checked_outputs(source: str | None, given: dict[str, str | None]) -> dict[st
                 raise ValueError(f"{refusal}: it would overwrite {owner}.")
         if text.endswith(("/", os.sep)) or (path.exists() and not path.is_file()):
             raise ValueError(f"{refusal}: it is a directory, or not a regular file.")
-        if option == "--plot" and path.suffix.lower() not in PICTURES:
-            raise ValueError(f"{refusal}: its name must end in {', '.join(PICTURES)}.")
         if path.exists() and not os.access(path, os.W_OK):
             raise ValueError(f"{refusal}: it is read-only.")
         try:
@@ -45,6 +48,14 @@ def checked_outputs(source: str | None, given: dict[str, str | None]) -> dict[st
         except OSError as problem:
             raise ValueError(f"{refusal}: {problem.strerror} ({path.parent}).") from None
         paths[option] = taken[f"the file of {option}"] = path
+    for option, path in paths.items():
+        if path.suffix.lower() not in _SUFFIXES[option]:
+            raise ValueError(
+                f"{option} {given[option]!r} cannot be written: its name must end in "
+                f"{', '.join(_SUFFIXES[option])}."
+                + " It is a netCDF file; for the figures, use --json."
+                * (option == "--output")
+            )
     return paths
 
 
@@ -56,6 +67,8 @@ def atomically(path: Path) -> Iterator[str]:
         yield str(temporary)
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        with suppress(OSError):  # there is no old file, or the file system has no permissions
+            shutil.copymode(path, temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)

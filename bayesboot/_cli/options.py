@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from bayesboot._engine.objective import ENGINES
 from bayesboot._examples import EXAMPLES
@@ -17,6 +17,15 @@ TABLE_OPTIONS = ("sheet", "header_row", "delimiter", "decimal", "encoding", "na_
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+class _OneColumn(argparse.Action):
+    """Refuses a second column, which would otherwise replace the first."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        if (first := getattr(namespace, self.dest)) not in (None, values):
+            raise ValueError(f"--{self.dest} takes one column, not both {first!r} and {values!r}.")
+        setattr(namespace, self.dest, values)
 
 
 def _sampling_options(parser: argparse.ArgumentParser) -> None:
@@ -50,11 +59,11 @@ def parser() -> argparse.ArgumentParser:
     add("--start", action="extend", nargs="+", metavar="NAME=VALUE", help="default: searched for")
     add("--bounds", action="extend", nargs="+", metavar="NAME=LOW:HIGH", help="K=0: is open above")
     add("--fixed", action="extend", nargs="+", metavar="NAME=VALUE")
-    add("--sigma", metavar="COLUMN", help="relative standard deviations")
+    add("--sigma", action=_OneColumn, metavar="COLUMN", help="relative standard deviations")
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
-    add("--cluster", metavar="COLUMN", help="one weight for each level")
-    add("--strata", metavar="COLUMN", help="draw the weights within each level")
-    add("--by", metavar="COLUMN", help="a separate fit for each level")
+    add("--cluster", action=_OneColumn, metavar="COLUMN", help="one weight for each level")
+    add("--strata", action=_OneColumn, metavar="COLUMN", help="draw the weights within each level")
+    add("--by", action=_OneColumn, metavar="COLUMN", help="a separate fit for each level")
     _sampling_options(fit)
     add = fit.add_argument_group("file (detected unless given)").add_argument
     add("--sheet", help="name, or number from 1")

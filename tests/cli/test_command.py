@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import warnings
 
 import arviz as az
 import pytest
@@ -116,6 +117,9 @@ def test_a_failed_write_keeps_the_old_file(run, folder, monkeypatch):
         (["p.csv", "rate ~ a*conc + 9**9**9"], "not finite"),
         (["absent.csv", SIMPLE], "absent.csv"),
         (["p.csv"], "formula"),
+        (["p.csv", SIMPLE, "--output", "results.xlsx"], "must end in .nc"),
+        (["p.csv", SIMPLE, "--by", "state", "--by", "conc"], "--by takes one column"),
+        (["p.csv", "rate ~ Vm*Conc/(K + conc)"], "'Conc' could be a parameter or the column"),
     ],
 )
 def test_a_mistake_gets_one_line_before_any_work(run, folder, monkeypatch, arguments, cause):
@@ -125,6 +129,55 @@ def test_a_mistake_gets_one_line_before_any_work(run, folder, monkeypatch, argum
     code, out, err = run("fit", *arguments)
     assert (code, out, err.count("\n")) == (2, "", 1) and cause in err
     assert (folder / "p.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("quantity", "cause"),
+    [
+        ("r=Vm/", "formula"),
+        ("r=Vm/Km", "unknown name 'Km'"),
+        ("r=Vm[control]", "no level 'control'"),
+        ("K=2*Vm", "already has"),
+        ("a/b=Vm", "slash"),
+        ("r=log(-K)", "not finite"),
+    ],
+)
+def test_a_mistake_in_derive_is_refused_before_the_run(run, monkeypatch, quantity, cause):
+    def trial_only(model, **settings):
+        assert settings["draws"] * settings["chains"] <= 2
+        return bb.sample(model, **settings)
+
+    monkeypatch.setattr(commands, "sample", trial_only)
+    code, out, err = run("fit", "p.csv", SIMPLE, "--by", "state", "--derive", quantity)
+    assert (code, out, err.count("\n")) == (2, "", 1) and "--derive" in err and cause in err
+
+
+def test_an_interrupt_while_derive_is_checked_stops_the_command(run, monkeypatch):
+    def interrupted(model, **settings):
+        warnings.warn("Sampling was interrupted: the result holds 1 draw", stacklevel=1)
+
+    monkeypatch.setattr(commands, "sample", interrupted)
+    assert run("fit", "p.csv", SIMPLE, "--derive", "r=Vm/K")[:2] == (130, "")
+
+
+def test_a_replaced_file_keeps_its_permissions(run, folder):
+    (path := folder / "r.nc").touch(0o600)
+    before = path.stat().st_mode
+    assert run("fit", "p.csv", SIMPLE, "--draws", "20", "--output", "r.nc")[0] == 0
+    assert path.stat().st_size and path.stat().st_mode == before
+
+
+def test_a_column_under_two_spellings(run):
+    clean, mixed = (
+        run("fit", "p.csv", PUROMYCIN, "--strata", name, "--seed", "1", "--json")[1]
+        for name in ("state", "STATE")
+    )
+    assert json.loads(mixed)["parameters"] == json.loads(clean)["parameters"]
+
+
+def test_a_column_called_self(run):
+    DATA.rename(columns={"state": "self"}).to_csv("s.csv", index=False)
+    assert "212.684" in run("fit", "s.csv", SIMPLE, "--by", "self", "--draws", "20")[1]
 
 
 def test_a_spreadsheet_as_a_lab_saves_it(run, folder):
