@@ -27,9 +27,11 @@ class Kind(IntEnum):
 MISSING_LABELS = frozenset(
     ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "n.a.", "N.A.", "\\N"]
 )
+# Excel's #N/A in other languages.
+_NOT_AVAILABLE = ["#na", "#nv", "#n/d", "#n/b", "#н/д"]
 # Among labels these can be meant: 'none' and '-' for a control, 'null' for a genotype, 'Na'.
 _MISSING_NUMBERS = frozenset(label.lower() for label in MISSING_LABELS) | frozenset(
-    ["none", "missing", "-nan", "n.a", "#na", "#nv", "-", "--", "---", ".", "?"]
+    ["none", "missing", "-nan", "n.a", "-", "--", "---", ".", "?", *_NOT_AVAILABLE]
 )
 
 _PLAIN = str.maketrans(

@@ -154,7 +154,8 @@ class Column:
         if self._grid.delimiter in (",", ";"):
             return self._grid.delimiter == ","
         # 987 beside 1.234 is how counts look with points between the thousands.
-        return not any(len(cell) == 3 for cell in self._cells[self._kinds == Kind.INTEGER])
+        integers = normalise(self._cells[self._kinds == Kind.INTEGER], ".")
+        return not any(len(cell.lstrip("+-")) == 3 for cell in integers)
 
     def _describe(self, index: int) -> str:
         place = self._grid.cell_place(self._rows[index], self.position, quote(self.name))

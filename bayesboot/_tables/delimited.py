@@ -5,11 +5,17 @@ import re
 from collections import Counter
 from itertools import chain, islice
 
+import numpy as np
+
 from bayesboot._tables.cells import is_number
-from bayesboot._tables.grid import Grid
+from bayesboot._tables.grid import Grid, written
 from bayesboot._tables.options import WHITESPACE, is_delimiter, option, quote
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+# A line drawn across a printed or Markdown table. Up to three dashes can be a missing value.
+_RULE = re.compile(r"\n(?=[-=_+:| \t]*(?:----|===|___)|\| ?:?--)[-=_+:| \t]+(?=\n|\Z)")
+# Cut at its commas, 'treated 0,02 76' has no number, but it is no header.
+_DECIMAL = re.compile(r'(?:^|[\s"])[+-]?\d+,\d')
 # Decoded text holds neither character.
 _UNDELIMITED = "\x02"
 _END = "\x03"
@@ -18,7 +24,7 @@ _SAMPLE_LINES = 300
 
 def split_text(text: str, delimiter: str | None) -> Grid:
     """The cells of a text file."""
-    source = text.split("\n")
+    source = _RULE.sub("\n", "\n" + text).split("\n")[1:]
     declared = _DECLARATION.fullmatch(source[0])
     if declared and is_delimiter(declared[1]):
         delimiter = delimiter or declared[1]
@@ -52,6 +58,14 @@ def split_text(text: str, delimiter: str | None) -> Grid:
         ) from None
     cells = list(map(str.strip, cells[:-1]))
     return Grid(cells, lengths[:-1], starts[:-1], delimiter=delimiter, source=source)
+
+
+def split_again(grid: Grid, position: int, delimiter: str) -> Grid:
+    """The cells of a file whose lines were each saved as one cell."""
+    lines = [""] * int(grid.lines[-1])
+    for line, cell in zip(grid.lines, grid.column(position, np.arange(len(grid))), strict=True):
+        lines[line - 1] = written(cell).replace("\n", " ")
+    return split_text("\n".join(lines), delimiter)
 
 
 def _prepared(lines: list[str], delimiter: str) -> list[str]:
@@ -94,7 +108,8 @@ def _find_delimiter(source: list[str]) -> str:
         numbers = [[cell for cell in row if is_number(cell)] for row in rows]
         width = max(widths, key=lambda size: (size > 1, widths[size]))
         headed = any(
-            len(row) == width and not found for row, found in zip(rows, numbers, strict=True)
+            len(row) == width and not found and not (delimiter == "," and _DECIMAL.search(line))
+            for line, row, found in zip(sample, rows, numbers, strict=True)
         )
         digits = sum(map(str.isdigit, "".join(chain.from_iterable(numbers))))
         scores[delimiter] = (digits * (1 + headed), headed)
@@ -106,6 +121,11 @@ def _find_delimiter(source: list[str]) -> str:
 def _aligned_with_tabs(sample: list[str]) -> bool:
     """Whether tabs only line up the cells: their count varies while that of the words does not."""
     if any(mark in line for line in sample for mark in ';|"') or "," in "".join(sample[:1]):
+        return False
+    # A blank corner, or as many tabs on every line, shows that each tab ends a cell.
+    if len({line.count("\t") for line in sample}) == 1 or (
+        len({line.startswith("\t") for line in sample}) > 1
+    ):
         return False
     tabs = {line.strip().count("\t") for line in sample}
     return len(tabs) > 1 and len({len(line.split()) for line in sample}) == 1

@@ -14,7 +14,7 @@ _UNIT = (
     r"|IU|CFU|units?|°[CF]?|K|%|1)(?:\^?[-⁻]?[1-3¹²³])?"
 )
 _UNITS = re.compile(rf"\(.*\)|\[.*\]|/?{_UNIT}(?: ?[/·* ] ?{_UNIT})*")
-_READING = re.compile(r"[<>≤≥=]|#[A-Z/0]+[!?]|[+-]?[\d.,]+ ?%$")
+_READING = re.compile(r"[<>≤≥=]|#[¡¿]?[A-ZÀ-ÞΑ-ΩА-Я/0]+[!?]|[+-]?[\d.,]+ ?%$")
 
 
 def is_comment(row: list[str]) -> bool:
@@ -71,10 +71,10 @@ class Profile:
         """Whether the data rows use this text as a label in this column."""
         return position not in self.numeric and cell in self._labels[position]
 
-    def is_words(self, row: list[str]) -> bool:
+    def is_words(self, row: list[str], *, labels: bool = True) -> bool:
         """Whether a row has no number, and nothing else that marks an observation."""
         numbers, texts = self.sort(row)
-        return not numbers and bool(texts) and not self.has_reading(row)
+        return not numbers and bool(texts) and not self.has_reading(row, labels=labels)
 
     def has_reading(self, row: list[str], *, labels: bool = True) -> bool:
         """Whether a row holds a result such as '<LOD', or a label that other rows have."""
@@ -116,7 +116,13 @@ def find_header(grid: Grid, na_values: frozenset[str]) -> int:
         filled = profile.coverage(rows[index])
         return 2 * filled > len(profile.usual) or (filled > 0 and not rows[index][0])
 
-    words = [index for index in above if wide(index) and profile.is_words(rows[index])]
+    def is_words(row: list[str]) -> bool:
+        # Settings can stand to the right of the table, beyond a blank column.
+        inside = row[: [*row, ""].index("", min(len(row), max(profile.usual) + 1))]
+        # A row with a number has itself taught the profile its labels.
+        return profile.is_words(inside, labels=not profile.sort(row)[0])
+
+    words = [index for index in above if wide(index) and is_words(rows[index])]
     if candidates := [index for index in words if index in plain]:
         return _best(grid, rows, profile, candidates)
     if words:
@@ -139,11 +145,12 @@ def find_header(grid: Grid, na_values: frozenset[str]) -> int:
 
 def _best(grid: Grid, rows: list[list[str]], profile: Profile, candidates: list[int]) -> int:
     """Choose among the rows of words above the data."""
-    candidates = [
-        index
-        for index in candidates
-        if not (index - 1 in candidates and is_units(rows[index], rows[index - 1]))
-    ]
+    below = {i for i in candidates if i - 1 in candidates and is_units(rows[i], rows[i - 1])}
+    # Origin follows the names and their units with a row of comments.
+    last = candidates[-1]
+    if last - 1 in below and not grid.after_blank[last - 1 : last + 1].any():
+        below.add(last)
+    candidates = [index for index in candidates if index not in below]
     most = max(profile.coverage(rows[index]) for index in candidates)
     # Under a header that lacks one name, as for row names, a fuller row can be a title.
     best = [index for index in candidates if profile.coverage(rows[index]) == most]

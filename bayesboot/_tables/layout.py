@@ -1,6 +1,7 @@
 """Which rows of a grid are data, and which column each name belongs to."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,17 @@ _SUMMARY = re.compile(
     r"[.:]?",
     re.IGNORECASE,
 )
+# These are labels too, so they count only below one of the above.
+_FURTHER_SUMMARY = re.compile(
+    r"n|min(imum)?|max(imum)?|range|variance|s\.?[de]\.?(m\.?)?|%? ?(cv|rsd) ?\(?%?\)?"
+    r"|(std\.?|standard) (dev|err)[a-z. ]*",
+    re.IGNORECASE,
+)
 _NO_UNIT = frozenset(["", "-", "–", "—"])
-_STATISTICS = ("mean", "average", "median", "sd", "sem", "stdev")
+_STATISTIC = re.compile(
+    r"\b(mean|average|avg|median|mittelwert|subtotal|grand total|st\.? ?dev)\b|^(sd|sem)\W*$",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,7 @@ def find_layout(grid: Grid, options: Options) -> Layout:
             f"{quote(grid.text(max(top, 0)))}; if that is not the header, pass "
             f"{option('header_row')}"
         )
-    _point_out_statistics(grid, rows, profile, notes)
+    notes += _statistics(grid, rows, profile) or _appendix(grid, rows, profile)
     names = [" ".join(written(cell).split()) for cell in header]
     if grid.sheet is None and header:
         names = _aligned(grid, rows, top, names, notes)
@@ -130,17 +140,20 @@ def _without_headings(
     cells = grid.column(first, rows)
     suspect = kinds_of(cells) < Kind.INTEGER
     suspect |= cells == "".join(header[first : first + 1])
-    suspect[1:] &= cells[1:] != ""
+    suspect[2:] &= cells[2:] != ""
     folded = [cell.casefold() for cell in header]
-    units: list[str] = []
+    units: list[list[str]] = []
     dropped: list[int] = []
+    blocks: list[int] = []
     for index in rows[suspect]:
         row = grid.row(index)
-        if row == units or ([cell.casefold() for cell in row] == folded and profile.sort(row)[1]):
+        if row in units or ([cell.casefold() for cell in row] == folded and profile.sort(row)[1]):
             dropped.append(index)
+            if row not in units and index > rows[0] and _is_set_apart(grid, index, profile):
+                blocks.append(index)
             continue
-        leading = index == rows[0]
-        if leading and set(row) <= _NO_UNIT:
+        leading = len(units) < 2 and index == rows[len(units)]
+        if index == rows[0] and set(row) <= _NO_UNIT:
             dropped.append(index)
             continue
         if not (
@@ -150,8 +163,9 @@ def _without_headings(
         if not profile.is_words(row):
             continue
         heading = profile.numeric <= profile.sort(row)[1] and len(profile.usual) > 1
-        if leading and (is_units(row, header) or heading):
-            units = row
+        # Origin's comments follow the units, and leave the first column blank.
+        if leading and (is_units(row, header) or heading or (units and not row[0])):
+            units.append(row)
             dropped.append(index)
             if not is_units(row, header):
                 _note(grid, [index], "was taken for units", notes)
@@ -165,7 +179,18 @@ def _without_headings(
             _note(grid, rows[rows >= index].tolist(), "starts another table", notes)
             rows = rows[rows < index]
             break
+    if blocks:
+        notes.append(
+            f"{grid.place(blocks[0])} repeats the header, and the rows below it were joined to "
+            "those above; if the blocks are different groups, give them a column of labels"
+        )
     return rows[~np.isin(rows, dropped)]
+
+
+def _is_set_apart(grid: Grid, index: int, profile: Profile) -> bool:
+    """Whether a blank row, a title or a comment is directly above a row."""
+    above = grid.row(index - 1)
+    return bool(grid.after_blank[index]) or is_comment(above) or not profile.sort(above)[0]
 
 
 def _starts_table(grid: Grid, index: int, header: list[str]) -> bool:
@@ -197,7 +222,7 @@ def _without_footer(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[
         misplaced = first == 0 and 0 in profile.numeric
         if repeated:
             break
-        if len(texts) == 1 and numbers and _SUMMARY.fullmatch(row[first]):
+        if len(texts) == 1 and numbers and _is_summary(grid, rows[:end], first):
             summaries.append(index)
         elif (not numbers or misplaced) and _is_remark(grid, index, sparse):
             remarks.append(index)
@@ -217,18 +242,55 @@ def _without_footer(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[
     return rows[:end]
 
 
-def _point_out_statistics(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[str]) -> None:
+def _is_summary(grid: Grid, rows: np.ndarray, position: int) -> bool:
+    """Whether the last of the rows is a mean or a total, or among the figures that follow one."""
+    for label in grid.column(position, rows[:-10:-1]):
+        if _SUMMARY.fullmatch(label):
+            return True
+        if not _FURTHER_SUMMARY.fullmatch(label):
+            break
+    return False
+
+
+def _statistics(grid: Grid, rows: np.ndarray, profile: Profile) -> list[str]:
     """Warn of a mean among the rows, which would pass for an observation with that label."""
-    for position in sorted(profile.usual - profile.numeric)[:2]:
+    margin = set(range(min(profile.usual, default=0)))
+    for position in sorted(margin | profile.usual - profile.numeric)[: len(margin) + 2]:
         labels = grid.column(position, rows)
-        found = [label for label in set(labels) if label.lower() in _STATISTICS]
-        if found:
-            index = int(rows[np.isin(labels, found).argmax()])
-            notes.append(
+        distinct = set(labels)
+        found = {
+            label
+            for label in distinct
+            # Excel's subtotals add a word to the label of their group.
+            if _STATISTIC.search(label) or (label[-6:] == " Total" and label[:-6] in distinct)
+        }
+        if found and found != distinct:
+            index = next(row for row, label in zip(rows, labels, strict=True) if label in found)
+            return [
                 f"{grid.place(index)}, {quote(grid.text(index))}, looks like a summary but was "
                 "read as data; delete it if it is one"
-            )
-            return
+            ]
+    return []
+
+
+def _appendix(grid: Grid, rows: np.ndarray, profile: Profile) -> list[str]:
+    """Warn of a few last rows below a gap, where people put results such as 'Vmax, 212, 7'."""
+    starts = np.flatnonzero(grid.after_blank[rows[1:]]) + 1
+    if not len(starts) or not profile.numeric:
+        return []
+    *sizes, size = np.diff([0, *starts, len(rows)])
+    if size > min(8, min(sizes) / 2):
+        return []
+    for position in sorted(profile.usual - profile.numeric)[:2]:
+        labels = grid.column(position, rows).tolist()
+        counts = Counter(labels)
+        if all(label and counts[label] > 1 for label in labels[-size:]):
+            return []
+    index = int(rows[-size])
+    return [
+        f"{grid.place(index)}, {quote(grid.text(index))}, stands apart from the table but was read "
+        "as data; delete it if it is a result or a note, or else the blank row above it"
+    ]
 
 
 def _is_remark(grid: Grid, index: int, sparse: bool) -> bool:
@@ -249,7 +311,7 @@ def _aligned(
     """The names of a text file, each at the position of its column."""
     extents, lengths = grid.extents[rows], grid.lengths[rows]
     if grid.delimiter == WHITESPACE and len(names) > extents.max():
-        names = _rejoined(names)
+        names = _rejoined(names, grid.text(top), int(extents.max()))
     elif re.match(r"# (?!of )\S", names[0]):
         # numpy.savetxt writes the header as a comment.
         names = [names[0][2:], *names[1:]]
@@ -287,15 +349,16 @@ def _aligned(
     )
 
 
-def _rejoined(names: list[str]) -> list[str]:
-    """Undo the splitting at spaces of a comment sign and of units in brackets."""
+def _rejoined(names: list[str], line: str, width: int) -> list[str]:
+    """Undo the splitting at spaces of a comment sign, units in brackets and aligned names."""
     joined: list[str] = []
     for name in names[1:] if names[0] == "#" else names:
         if joined and name.startswith(("(", "[")):
             joined[-1] += " " + name
         else:
             joined.append(name)
-    return joined
+    aligned = re.split(r"\s{2,}|\t", line.removeprefix("# ").strip())
+    return aligned if len(joined) > width == len(aligned) > 1 and '"' not in line else joined
 
 
 def _check_short_rows(

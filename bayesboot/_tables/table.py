@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayesboot._tables.cells import is_number
 from bayesboot._tables.columns import Column
 from bayesboot._tables.decoding import decode, depends_on_code_page
-from bayesboot._tables.delimited import split_text
+from bayesboot._tables.delimited import split_again, split_text
 from bayesboot._tables.grid import Grid
 from bayesboot._tables.layout import Layout, find_layout
-from bayesboot._tables.options import Options, check_options, option, quote
+from bayesboot._tables.options import WHITESPACE, Options, check_options, option, quote
 from bayesboot._tables.workbook import read_sheet
 
 NaValues = str | float | Iterable[str | float] | None
@@ -139,7 +140,31 @@ def _open(path: str | os.PathLike[str], options: Options) -> Table:
         if options.sheet is not None:
             raise ValueError(f"the file is text and has no sheets; leave out {option('sheet')}")
         grid = split_text(text, options.delimiter)
-    return Table(grid, find_layout(grid, options), options, assumed=assumed)
+    layout = find_layout(grid, options)
+    if delimiter := _inner_delimiter(grid, layout, options):
+        grid = split_again(grid, next(iter(layout.headers)), delimiter)
+        layout = find_layout(grid, options)
+    return Table(grid, layout, options, assumed=assumed)
+
+
+def _inner_delimiter(grid: Grid, layout: Layout, options: Options) -> str | None:
+    """The delimiter within a lone column, as a spreadsheet leaves it that expected another."""
+    if len(layout.headers) != 1:
+        return None
+    ((position, header),) = layout.headers.items()
+    cells = grid.column(position, layout.rows)
+    for mark in options.delimiter or ";|,":
+        if mark == WHITESPACE or not all(mark in cell for cell in (header, *cells)):
+            continue
+        if options.delimiter or 2 * sum(map(is_number, cells)) < len(cells):
+            return mark
+        if options.decimal is None:
+            raise ValueError(
+                f"{grid.cell_place(layout.rows[0], position, quote(header))} holds "
+                f"{quote(cells[0])}, which is one number with {option('decimal', ',')} and two "
+                f"cells with {option('delimiter', mark)}; pass the one that is meant"
+            )
+    return None
 
 
 def load(

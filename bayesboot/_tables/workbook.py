@@ -18,6 +18,8 @@ from bayesboot._tables.options import option, quote
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 _CONTROL = re.compile("[\x00\x01]")
+# Excel's escape for the carriage return of a pasted line break, which openpyxl leaves in.
+_RETURN = "_x000D_"
 
 
 def read_sheet(data: bytes, wanted: str | int | None) -> Grid:
@@ -119,7 +121,7 @@ def _text(value: Any) -> str:
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else STORED + repr(value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return _CONTROL.sub("", visible(str(value))).strip()
+    return _CONTROL.sub("", visible(str(value))).replace(_RETURN, "").strip()
 
 
 def _show_uncalculated(rows: list[list[str]], sheet: Any, data: bytes) -> None:

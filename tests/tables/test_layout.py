@@ -27,6 +27,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
         ("when,y\n3 May 2024 10 am,1\n4 May 2024 11 am,2", ["when", "y"], 2),
         ('x,note\n1,"two,\nlines"\n2,5" plate', ["x", "note"], 2),
         ("g,x,y\na,1,2\nb,3,4\nc,lost,lost", ["g", "x", "y"], 3),
+        ("Time (s)   Abs at 340\n1  2\n2  3", ["Time (s)", "Abs at 340"], 2),
+        ("g,y\nlow,1\nmin,3\nmax,4", ["g", "y"], 3),
         ("g,y\na,lost\na,3\nc,4", ["g", "y"], 3),
     ],
 )
@@ -64,6 +66,53 @@ def test_repeated_names(save):
 def test_a_mean_among_the_rows(save):
     with pytest.warns(UserWarning, match="line 4, 'Mean,2', looks like a summary"):
         assert len(read_table(save("g,y\na,1\na,3\nMean,2\nb,5"))) == 4
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "g,y\na,1\na,3\na Average,2\nb,5",
+        "g,y\na,1\na,3\na Total,4\nb,5",
+        "g,y\na,1\na,3\nMean (n=2),2\nb,5",
+        ",x,y\n,1,1\n,3,3\nMean,2,2\n,5,5",
+    ],
+)
+def test_a_subtotal_among_the_rows(save, text):
+    with pytest.warns(UserWarning, match=r"line 4, .* looks like a summary"):
+        assert len(read_table(save(text))) == 4
+
+
+def test_several_summary_rows(save):
+    path = save("g,y\na,1\nb,3\nMean,2\nStd. Deviation,1.4\n%CV,70\nMax,3\nN,2")
+    with pytest.warns(UserWarning, match="line 4, 'Mean,2', was taken for a summary.* 4 more"):
+        assert read_table(path)["y"].tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("last", ["Vmax,212,7", ",2.5,3.5"])
+def test_results_below_the_table(save, last):
+    with pytest.warns(UserWarning, match=r"line 7, .* stands apart"):
+        assert len(read_table(save(f"g,x,y\na,1,2\na,2,3\nb,3,4\nb,4,5\n\n{last}"))) == 5
+
+
+@pytest.mark.parametrize("end", ["\t", ""])
+def test_staggered_columns_under_a_blank_corner(save, end):
+    frame = read_table(save(f"\ta\tb\n1\t2{end}\n2\t\t4\n3\t5{end}"))
+    np.testing.assert_array_equal(frame, [[1, 2, np.nan], [2, np.nan, 4], [3, 5, np.nan]])
+
+
+def test_a_line_in_one_cell_that_could_be_a_number(save):
+    path = save([["x,y"], ["1,76"], ["2,97"]])
+    with pytest.raises(ValueError, match=r"cell A2 .*\(--decimal ,\).*\(--delimiter ,\)"):
+        read_table(path)
+    assert read_table(path, delimiter=",").to_dict("list") == {"x": [1, 2], "y": [76, 97]}
+    assert read_table(path, decimal=",").to_dict("list") == {"x,y": [1.76, 2.97]}
+
+
+@pytest.mark.parametrize("mark", ["", '"'])
+def test_decimal_commas_between_spaces_and_labels(save, mark):
+    rows = [("g", "x", "y"), ("a", "0,02", "76"), ("b", "0,06", "97")]
+    text = "\n".join(" ".join(mark + cell + mark for cell in row) for row in rows)
+    assert read_table(save(text)).to_numpy().tolist() == [["a", 0.02, 76], ["b", 0.06, 97]]
 
 
 def test_a_short_row(save):

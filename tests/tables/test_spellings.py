@@ -127,6 +127,14 @@ SPELLINGS = {
     "fortran exponents": lambda t: exponents(t, "D"),
     "typographic minus": lambda t: exponents(t, "e").replace("-", "−"),
     "dash as minus": lambda t: exponents(t, "e").replace("-", "–").encode("cp1252"),
+    "each line quoted": lambda t: lines(t, lambda s: f'"{s}"'),
+    "markdown": lambda t: insert(lines(t, lambda s: f"|{s}|").replace(",", "|"), 1, "|--:|:--|"),
+    "underlined header": lambda t: insert(t, 1, "-----,----,-----,---").replace(",", " "),
+    "ruled": lambda t: "=====\n" + insert(t, 1, "-" * 30) + "=====",
+    "settings at the side": lambda t: (
+        "Operator,JS,Lab,B\n\n" + t.replace("\n", ",,pH,7\n", 1).replace(",1\n", ",1,,,\n")
+    ),
+    "a gap before the last rows": lambda t: insert(t, 22, ""),
     "no leading zero": lambda t: t.replace("\n0.", "\n."),
 }
 
@@ -142,6 +150,13 @@ WARNED = {
     "line 26, 'Temperature,25', was taken for a note": lambda t: t + "\nTemperature,25\n",
     "line 4, '#0.06,999,treated,1', is commented": lambda t: insert(t, 3, "#0.06,999,treated,1"),
     "line 2, 'dose,speed,,flag', was taken for units": lambda t: insert(t, 1, "dose,speed,,flag"),
+    "line 3, 'dose,run 3,,flag', was taken for units": lambda t: insert(
+        insert(t, 1, "ppm,1/min,-,-"), 2, "dose,run 3,,flag"
+    ),
+    "line 3, ',run 3,,', was taken for units": lambda t: insert(
+        insert(t, 1, "ppm,1/min,-,-"), 2, ",run 3,,"
+    ),
+    "line 15 repeats the header": lambda t: insert(t, 13, "# Day 2\nconc,rate,state,treated"),
     "taken for row names": lambda t: numbered(t, " ", "", mark=""),
 }
 
@@ -190,6 +205,8 @@ SHEETS = {
     "numbers as text": lambda rows: [[f" {cell}" for cell in row] for row in rows],
     "decimal commas as text": lambda rows: [[german(str(cell)) for cell in row] for row in rows],
     "units and footer": lambda rows: [rows[0], ["ppm", "1/min"], *rows[1:], [], ["By JS"]],
+    "each line in one cell": lambda rows: [[german(",".join(map(str, row)))] for row in rows],
+    "pasted line breaks": lambda rows: [[*row[:2], f"{row[2]}_x000D_\n", row[3]] for row in rows],
     "notes at the side": lambda rows: [rows[0], [*rows[1], None, "new tips"], *rows[2:]],
 }
 

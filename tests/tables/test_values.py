@@ -43,6 +43,7 @@ def test_numbers(save, text, expected):
         ("x;y\n1;1.234\n2;5", 1234, 1.234),
         ("x\ty\n1\t1,234\n2\t5", 1.234, 1234),
         ("x\ty\n1\t1.234\n2\t987", 1234, 1.234),
+        ("x\ty\n1\t1.234\n2\t-987", 1234, 1.234),
         ('x,y\n1,"1,234"\n2,5', 1.234, 1234),
         ("day;y\n21.12;1,234\n22.12;5", 1.234, 1234),
         ('wells,y\n"1,2",1.234\n"3,4",5', 1234, 1.234),
@@ -73,6 +74,11 @@ def test_a_wrong_decimal_option_is_refused(save):
 def test_missing_numbers(save, cell):
     frame = read_table(save(f"x,y\n{cell},1\n2,{cell}\n3,4"))
     np.testing.assert_array_equal(frame, [[np.nan, 1], [2, np.nan], [3, 4]])
+
+
+def test_spreadsheet_errors_in_other_languages_are_no_comments(save):
+    frame = read_table(save("x;y\n1;2\n#N/D;3\n#¡DIV/0!;#¡DIV/0!\n4;5\n6;7"))
+    assert frame["y"].tolist() == ["2", "3", "#¡DIV/0!", "5", "7"]
 
 
 def test_a_row_of_missing_values_is_kept(save):
