@@ -103,10 +103,11 @@ class Refitter:
             self._straighten(solution, start, owner, weights)
         theta, value, status, iterations = solution
         if self.anchor.held is not None:
-            status[self.anchor.held.any(0)[owner]] = Status.NOT_UNIQUE
+            status[self.anchor.held[:, owner].any(0)] = Status.NOT_UNIQUE
         plain = Objective(problem, owner, None, self.engine).value(theta)
         dof = self.dof[owner]
-        mean_weight = np.einsum("bi->b", weights) / problem.n_rows
+        with released(weights.size):
+            mean_weight = np.einsum("bi->b", weights) / problem.n_rows
         value = divide(value.clip(min=0), mean_weight, plain)
         return {
             "values": np.vstack([theta, np.sqrt(2 * value / dof)]).reshape(-1, *shape),

@@ -1,6 +1,7 @@
 """The course of one bootstrap, for any target."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,8 @@ def bootstrap(
         prepared = target.prepare(Request(chains * draws, engine, named, grouping.units))
         if prepared.averaging and type(scheme) is Exponential:
             source = RandomWeights(Dirichlet(), seed)  # the same draws, and the τ that fits them
+        if isinstance(source, RandomWeights) and prepared.settings["engine"] == "numba":
+            source = replace(source, compiled=True)
         for level in prepared.levels[: None if scheme is None else 1]:
             source.check(level.units)
         tables = linearize(prepared, source)

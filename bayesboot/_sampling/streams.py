@@ -93,6 +93,7 @@ class RandomWeights:
 
     scheme: Scheme
     seed: int
+    compiled: bool = False  # where Numba is in use anyway
 
     @property
     def name(self) -> str:
@@ -133,22 +134,34 @@ class RandomWeights:
     def draw(self, units: Units, first: int, count: int) -> Array:
         """The weights (count, units) of consecutive draws."""
         if units.stratum is None and self.scheme in (Dirichlet(), Exponential()):
-            bits = self._blocks(units, first, count, partial(random_bits, n=units.count), cut=True)
-            with released(bits.size):
-                return exponentials(bits, normalized=self.scheme != Exponential())
+            return self._exponentials(units, first, count, normalized=self.scheme != Exponential())
         cut = units.stratum is None and self.scheme == Multinomial()
         with released(count * units.count):
             return self._blocks(units, first, count, partial(self._block, units=units), cut=cut)
+
+    def _exponentials(self, units: Units, first: int, count: int, *, normalized: bool) -> Array:
+        if not self.compiled:
+            bits = self._blocks(units, first, count, partial(random_bits, n=units.count), cut=True)
+            with released(bits.size):
+                return exponentials(bits, normalized=normalized)
+        from bayesboot._engine import numba_weights
+
+        rngs, skipped = list(self._generators(units, first, count).values()), first % units.block
+        shape = units.block, skipped + count, units.count
+        return numba_weights.exponentials(rngs, *shape, normalized=normalized)[skipped:]
+
+    def _generators(self, units: Units, first: int, count: int) -> dict[int, np.random.Generator]:
+        """Of the blocks that hold these draws, by the number of each block's first draw."""
+        begins = range(first - first % units.block, first + count, units.block)
+        return {at: generator(self.seed, *units.key, at // units.block) for at in begins}
 
     def _blocks(
         self, units: Units, first: int, count: int, fill: Callable[..., Array], *, cut: bool
     ) -> Array:
         """Join blocks. The last may be `cut` if its rows do not depend on how many follow."""
         block, end, parts = units.block, first + count, []
-        for number in range(first // block, -(-end // block)):
-            begin = number * block
-            size = min(block, end - begin) if cut else block
-            drawn = fill(generator(self.seed, *units.key, number), size)
+        for begin, rng in self._generators(units, first, count).items():
+            drawn = fill(rng, min(block, end - begin) if cut else block)
             parts.append(drawn[max(first - begin, 0) : end - begin])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 

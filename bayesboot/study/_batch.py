@@ -1,5 +1,6 @@
 """A batch of simulated data sets, fitted and then refitted together."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,7 @@ class Fitted:
     def refit(self, weights: RandomWeights, draws: int, engine: str) -> dict[str, Array]:
         """The arrays of `Refitter`, ending in (data sets, draws)."""
         refitter = Refitter.at(self.problem, self.optima, engine)
+        weights = replace(weights, compiled=engine == "numba")
         units = [self.scenario.weight_units(int(number)) for number in self.numbers]
         size, sets = max(2 * chunk_size(self.problem) // len(units), 1), np.arange(len(units))
         parts = [

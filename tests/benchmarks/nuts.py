@@ -49,9 +49,14 @@ if __name__ == "__main__":
             compiling,
             lambda: timed(lambda: nutpie.sample(compiled, progress_bar=False, **size)),
         )
+    runs = {name: [] for name in samplers}
+    for _ in range(9):  # in turn, so that a slow spell hits them all
+        for name, (_, run) in samplers.items():
+            result, spent = run()
+            runs[name].append((effective(result), spent))
     rows = []
-    for name, (compiling, run) in samplers.items():
-        ess, spent = np.median([(effective(r), t) for r, t in (run() for _ in range(5))], axis=0)
+    for name, (compiling, _) in samplers.items():
+        ess, spent = np.median(runs[name], axis=0)
         rows.append(
             {"Sampler": name, "compiling, s": f"{compiling:.1f}", "sampling, s": f"{spent:.3f}"}
         )

@@ -135,7 +135,14 @@ def is_vectorised(kernel):
 
 
 def test_exports():
-    assert set(vecmath.__all__) == {*ULPS, "accumulate"}
+    assert set(vecmath.__all__) == {*ULPS, "accumulate", "log_of_normal"}
+
+
+def test_the_unchecked_logarithm_is_the_logarithm_on_normal_numbers():
+    rng = np.random.default_rng(0)
+    x = np.abs([*any_float(rng, 5000), *near_one(rng, 500), SMALLEST_NORMAL, LARGEST])
+    x = x[(x >= SMALLEST_NORMAL) & (x <= LARGEST)]
+    np.testing.assert_array_equal(evaluate("log_of_normal", x), evaluate("log", x))
 
 
 @pytest.mark.parametrize("name", UNARY)

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import bayesboot as bb
+from bayesboot._sampling.streams import RandomWeights, Units
 from bayesboot.weights import Dirichlet, Exponential, Multinomial
 from tests.support import decay, draws_of, messages, said, sample, weights_of
 
@@ -43,6 +44,19 @@ def test_weights_do_not_depend_on_the_draws_that_follow(weights, n):
     short, long = (weights_of(n, draws=k, chains=1, weights=weights) for k in (131, 1100))
     assert np.array_equal(short, long[:131])
     assert len(np.unique(long, axis=0)) > 500
+
+
+@pytest.mark.parametrize("scheme", [Dirichlet(), Exponential()])
+@pytest.mark.parametrize(
+    ("n", "first", "count"),
+    [(1, 0, 3), (7, 0, 1), (7, 1000, 1101), (214, 256, 513), (40_001, 3, 3), (70_000, 0, 2)],
+)
+def test_both_engines_draw_the_same_weights(scheme, n, first, count):
+    plain, compiled = (
+        RandomWeights(scheme, 5, compiled).draw(Units(n, key=(3,)), first, count)
+        for compiled in (False, True)
+    )
+    np.testing.assert_allclose(compiled, plain, rtol=1e-13, atol=1e-13, strict=True)
 
 
 def test_a_seed_gives_the_same_weights_in_every_release():

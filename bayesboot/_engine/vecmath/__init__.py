@@ -12,7 +12,7 @@ but much slower.
 
 from ._accumulate import accumulate
 from ._exponential import cosh, exp, expit, expm1, sinh, tanh
-from ._logarithm import log, log1p, log2, log10, power
+from ._logarithm import log, log1p, log2, log10, log_of_normal, power
 from ._trigonometric import arccos, arcsin, arctan, cos, sin, tan
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "log1p",
     "log2",
     "log10",
+    "log_of_normal",
     "power",
     "sin",
     "sinh",

@@ -119,6 +119,13 @@ def log(x: Real) -> Real:
 
 
 @unary
+def log_of_normal(x: Real) -> Real:
+    """Return `log`, sooner, for an `x` known to be positive, finite and not subnormal."""
+    k, mantissa = _split_normal(x)
+    return _natural(k, mantissa - 1.0)
+
+
+@unary
 def log1p(x: Real) -> Real:
     """Return ``log(1 + x)``, accurate near zero."""
     total = 1.0 + x
