@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesboot._tables.options import quote
+
 # Starts a number that a workbook stored as a number, to which no decimal mark applies.
 # Neither a text file nor a worksheet can hold this character.
 STORED = "\x01"
@@ -78,3 +80,13 @@ class Grid:
         if self.sheet is None:
             return self.source[self.lines[index] - 1].strip()
         return ", ".join(written(cell) for cell in self.row(index) if cell)
+
+
+def note_left_out(grid: Grid, left_out: list[int], reason: str, notes: list[str]) -> None:
+    """Add a note that names the first of some rows, and why they are not data."""
+    if left_out:
+        first = min(left_out)
+        more = f", with {len(left_out) - 1} more" if len(left_out) > 1 else ""
+        notes.append(
+            f"{grid.place(first)}, {quote(grid.text(first))}, {reason} and was left out{more}"
+        )
