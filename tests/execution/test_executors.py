@@ -84,6 +84,7 @@ def test_workers_give_the_same_draws_and_get_the_job_once(executor, tmp_path):
     assert str(os.getpid()) not in arrivals(tmp_path)
 
 
+@pytest.mark.slow
 def test_compiled_draws_studies_and_closures_on_workers(executor):
     found, expected = (sample(MODEL, 200, engine="numba", executor=e) for e in (executor, None))
     assert np.array_equal(draws_of(found, "k"), draws_of(expected, "k"))

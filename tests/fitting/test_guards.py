@@ -17,6 +17,7 @@ def fit(formula, y, x=X, **options):
         return bb.Model(formula, {"x": x, "y": y}, **options).fit(), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sx", "sy"), [(1, 1), (1e-9, 1e9), (1e9, 1e-9)])
 @pytest.mark.parametrize(
     ("formula", "y"),
@@ -166,6 +167,7 @@ def test_refits_on_a_kink_reach_the_optimum():
         assert 9 * sigma**2 == pytest.approx(min(nearby), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_period_is_not_an_alias(seed):
     x = np.arange(0, 72, 2.0)

@@ -23,6 +23,7 @@ def test_nist(name, start):
         assert fit.std_error.to_dict() == pytest.approx(problem["certified_sd"], rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NIST)
 def test_nist_without_a_start(name):
     problem = entry("nist/problems.json", name)

@@ -88,6 +88,7 @@ def test_pymc_accepts_the_bootstrap_of_the_original(run):
     assert errors.std() == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, {"h": (0.85, 2), "e": (0, None)}])
 @pytest.mark.filterwarnings("ignore::bayesboot.BootstrapWarning")
 def test_the_export_bootstraps_like_the_original(run, bounds):

@@ -106,6 +106,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_draws_are_weighted_modes_and_rows_give_their_scores(run, name):
     build, logp = LIKELIHOODS[name]
@@ -209,6 +210,7 @@ def test_a_coord_names_clusters(run):
     np.testing.assert_array_equal(flat(named, "m"), flat(given, "m"))
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_where_they_run(run):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         places = {"cores": 1}, {"cores": 2}, {"executor": pool}
@@ -239,6 +241,7 @@ def schools():
     pm.Normal("y", effects, [15, 10, 16, 11, 9, 11, 10, 18], observed=[28, 8, -3, 7, -1, 1, 18, 12])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "message"),
     [

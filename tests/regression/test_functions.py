@@ -93,6 +93,7 @@ def by_ivp(x, a, k):
     return integrate.solve_ivp(lambda t, y: -k * y, (0, x[-1]), [a], t_eval=x, rtol=1e-8).y[0]
 
 
+@pytest.mark.slow
 def test_a_search_does_not_hang_in_an_ode_solver():
     assert bb.Model(by_ivp, decay_data(15)).fit().rss == pytest.approx(
         decay(15).fit().rss, rel=1e-4

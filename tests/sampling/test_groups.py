@@ -129,6 +129,7 @@ def test_bad_curves_are_reported_and_spoil_no_other():
     assert quietly(bb.interval, result).notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_many_curves_need_no_start():
     rng, x = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 14)
     middles = 10 ** rng.uniform(-1.5, 1.5, 40)

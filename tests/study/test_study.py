@@ -102,6 +102,7 @@ def test_the_pivot_of_a_line_is_student_s():
     assert cell["kolmogorov"] < 0.08
 
 
+@pytest.mark.slow
 def test_the_paper_s_tables():
     tables = bb.study.paper_tables(
         datasets=150, draws=100, replicates=3, random_seed=1, progressbar=False
