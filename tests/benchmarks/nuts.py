@@ -50,8 +50,9 @@ if __name__ == "__main__":
             lambda: timed(lambda: nutpie.sample(compiled, progress_bar=False, **size)),
         )
     runs = {name: [] for name in samplers}
-    for _ in range(9):  # in turn, so that a slow spell hits them all
+    for _ in range(7):  # in turn, so that a slow spell hits them all
         for name, (_, run) in samplers.items():
+            run()  # pays for the page faults that follow PyMC's forks
             result, spent = run()
             runs[name].append((effective(result), spent))
     rows = []
