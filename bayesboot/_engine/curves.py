@@ -1,5 +1,6 @@
 """A model's mean and derivatives on arrays: from an expression, or by calling a function."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -63,9 +64,21 @@ class SymbolicCurve:
     @cached_property
     def body_value(self) -> Expression:
         """`body` without the derivatives."""
-        graph = Graph()
-        terms = graph.include(self.body, {key: graph.input(key) for key in self.body.inputs})
+        graph, terms = self._rebuilt()
         return graph.finish(terms[:1])
+
+    @cached_property
+    def linear_only(self) -> "SymbolicCurve":
+        """The same curve, with 0 for the derivatives that solving for `linear` does not need."""
+        graph, (value, *slopes) = self._rebuilt()
+        kept = [slope if j in self.linear else graph.term(0.0) for j, slope in enumerate(slopes)]
+        curve = copy.copy(self)
+        curve.body = graph.finish([value, *kept])
+        return curve
+
+    def _rebuilt(self) -> tuple[Graph, list[Term]]:
+        graph = Graph()
+        return graph, graph.include(self.body, {key: graph.input(key) for key in self.body.inputs})
 
     def features(self, columns: Array) -> Array:
         """The terms that depend on the columns (k, ...) alone, such as ``log(dose)``."""

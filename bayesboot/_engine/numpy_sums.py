@@ -65,15 +65,19 @@ def _reduce(
 
     weighted = w * residual
     shape, q = weighted.shape, len(slopes)
-    slopes = [s if np.shape(s) == shape else np.broadcast_to(s, shape) for s in slopes]
+    live = {
+        j: slope if np.shape(slope) == shape else np.broadcast_to(slope, shape)
+        for j, slope in enumerate(slopes)
+        if np.ndim(slope) or slope != 0
+    }
     value = dot(weighted, residual) / 2
-    gradient, curvature = np.empty((q, value.size)), np.empty((q, q, value.size))
-    for j in range(q):
-        gradient[j] = dot(weighted, slopes[j])
-    for j in range(q):
-        np.multiply(w, slopes[j], out=weighted)
-        for k in range(j + 1):
-            curvature[j, k] = curvature[k, j] = dot(weighted, slopes[k])
+    gradient, curvature = np.zeros((q, value.size)), np.zeros((q, q, value.size))
+    for j, slope in live.items():
+        gradient[j] = dot(weighted, slope)
+    for j, slope in live.items():
+        np.multiply(w, slope, out=weighted)
+        for k in live.keys() & range(j + 1):
+            curvature[j, k] = curvature[k, j] = dot(weighted, live[k])
     return value, gradient, curvature
 
 

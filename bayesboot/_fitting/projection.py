@@ -1,8 +1,11 @@
 """Variable projection: solve for the linear parameters, and iterate on the others alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesboot._arrays import Array, divide
+from bayesboot._engine.curves import SymbolicCurve
 from bayesboot._engine.linalg import newton_step
 from bayesboot._engine.objective import Objective
 from bayesboot._engine.problem import Problem
@@ -22,13 +25,17 @@ class Projection:
         self.objective = Objective(problem, owner, weights)
         mask = linear_mask(problem)
         self.linear, self.free = np.flatnonzero(mask), np.flatnonzero(~mask)
+        self._linear_objective = self.objective
+        if isinstance(problem.curve, SymbolicCurve) and self.linear.size and self.free.size:
+            lighter = replace(problem, curve=problem.curve.linear_only)
+            self._linear_objective = Objective(lighter, owner, weights)
 
     def complete(self, nonlinear: Array, members: Array) -> Array:
         """All parameters (p, B), with the best linear ones for the nonlinear ones given."""
         theta = np.zeros((self.problem.n_parameters, members.size))
         theta[self.free] = nonlinear
         if (k := self.linear).size:
-            _, gradient, curvature = self.objective(theta, members)
+            _, gradient, curvature = self._linear_objective(theta, members)
             with np.errstate(all="ignore"):
                 best = newton_step(curvature[k[:, None], k], gradient[k]).step
             theta[k] = np.clip(best, self.problem.lower[k, None], self.problem.upper[k, None])
