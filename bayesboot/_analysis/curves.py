@@ -22,7 +22,6 @@ class Curves:
     """The curve on some rows."""
 
     mean: Scalars  # one scalar for each row
-    level: Array  # of each row, as a position among the result's levels
     notes: list[str]
 
 
@@ -139,6 +138,4 @@ def curves_at(regression: Regression, record: Record, design: Design, level: Arr
     draws, notes = repair("The curve", draws)
     terms, open_ = Terms(np.arange(n), fit[position[level, 0]], gradient), np.full(n, np.inf)
     labels = [f"row {row}" for row in design.frame.kept]
-    return Curves(
-        Scalars(labels, draws, estimate, -open_, open_, terms, np.zeros(n, bool)), level, notes
-    )
+    return Curves(Scalars(labels, draws, estimate, -open_, open_, terms, np.zeros(n, bool)), notes)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesboot._analysis.curves import Curves, check_origin, curves_at, levels_of_rows
+from bayesboot._analysis.curves import check_origin, curves_at, levels_of_rows
 from bayesboot._analysis.evidence import evidence_for
 from bayesboot._analysis.intervals import calibrate_variables
 from bayesboot._analysis.residuals import noise_is_unequal
@@ -14,6 +14,7 @@ from bayesboot._arrays import Array
 from bayesboot._data.names import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS
 from bayesboot._errors import warn
 from bayesboot._inference.calibration import calibrated_draws
+from bayesboot._inference.evidence import Evidence
 from bayesboot._regression.design import Design
 from bayesboot._regression.regression import Regression
 from bayesboot._results.container import Result, provenance
@@ -35,7 +36,7 @@ def predict(
     name = regression.stored_names[regression.response]
     if data is None:
         group, dim = "posterior_predictive", ROW_DIM
-        design, level = fitted_rows(regression, record)
+        design, level, _ = fitted_rows(regression, record)
     else:
         group, dim = "predictions", NEW_ROW_DIM
         design = Design.new(regression, data, noisy=kind == "response")
@@ -45,7 +46,8 @@ def predict(
     messages, draws = list(curves.notes), curves.mean.draws
     if kind == "response":
         rng = np.random.default_rng(seed)
-        centre, noise, notes = response_parts(record, curves, design.sigma)
+        evidence = evidence_for(record, curves.mean)
+        centre, noise, notes = response_parts(record, evidence, level, design.sigma)
         draws = centre + noise * rng.standard_normal(centre.shape)
         messages += notes
     record.groups.pop(f"raw_{group}", None)
@@ -60,17 +62,17 @@ def predict(
     return record.result()
 
 
-def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array]:
-    """The rows of the levels that the result holds, and the position of each one's level."""
+def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array, Array]:
+    """The rows of the levels that the result holds, each one's level, and its response."""
     level = levels_of_rows(record, None)
-    return Design.fitted(regression).without(level < 0), level[level >= 0]
+    held = level >= 0
+    return Design.fitted(regression).without(~held), level[held], regression.y[held]
 
 
 def response_parts(
-    record: Record, curves: Curves, sigma: Array | None
+    record: Record, evidence: Evidence, level: Array, sigma: Array | None
 ) -> tuple[Array, Array, list[str]]:
     """Calibrated draws of the curve and of the noise's size, both (rows, S), and cautions."""
-    evidence = evidence_for(record, curves.mean)
     noise = calibrated_draws(evidence_for(record, record.scalars([record.settings["noise"]])))
     notes = []
     if evidence.spread.flat.any():
@@ -82,7 +84,7 @@ def response_parts(
             "with Model(sigma=...). Intervals of parameters and of the curve are not affected."
         )
     relative = 1 if sigma is None else sigma[:, None]
-    return calibrated_draws(evidence), noise[curves.level] * relative, notes
+    return calibrated_draws(evidence), noise[level] * relative, notes
 
 
 def _dataset(record: Record, name: str, draws: Array, dim: str, design: Design) -> xr.Dataset:
@@ -108,14 +110,13 @@ def _constants(regression: Regression, record: Record, design: Design, dim: str)
 def _add_log_likelihood(regression: Regression, record: Record, name: str) -> list[str]:
     if (record.tables.variance == 0).any():
         raise ValueError("The fit is exact, so there is no noise and no normal log likelihood.")
-    design, level = fitted_rows(regression, record)
+    design, level, y = fitted_rows(regression, record)
     mean = curves_at(regression, record, design, level).mean.draws
     sd = flat_draws(record.raw()[record.settings["noise"]])[level]
     sd = sd if design.sigma is None else sd * design.sigma[:, None]
     # A multinomial draw can pass exactly through the few rows that it kept.
     sd = np.maximum(sd, 1e-3 * np.median(sd, axis=-1, keepdims=True))
-    y = regression.y[np.isin(regression.frame.kept, design.frame.kept), None]
-    density = -0.5 * ((y - mean) / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd)
+    density = -0.5 * ((y[:, None] - mean) / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd)
     record.groups["log_likelihood"] = _dataset(record, name, density, ROW_DIM, design)
     tau = record.tables.tau
     reasons = {

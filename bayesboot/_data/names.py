@@ -1,7 +1,7 @@
 """The names that a result reserves, and how the user's names fit in beside them."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 SAMPLE_DIMS = ("chain", "draw")
 ROW_DIM, NEW_ROW_DIM = "obs", "new_obs"
@@ -18,6 +18,11 @@ _RESERVED = (
     "summary",
     "__sample__",
 )
+
+
+def scalar_label(name: object, cell: Sequence[object]) -> str:
+    """ArviZ's row label for one scalar of a variable: ``K``, or ``Vm[treated]``."""
+    return f"{name}[{', '.join(map(str, cell))}]" if cell else str(name)
 
 
 def check_variable_name(name: str, role: str) -> None:

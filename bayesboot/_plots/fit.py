@@ -50,8 +50,7 @@ def plot_fit(model: Model, idata: Result, *, x: str | None = None, prob: float =
 
     regression, record, prob = regression_of(model), Record(idata), check_prob(prob)
     check_origin(regression, record)
-    design, level = fitted_rows(regression, record)
-    y = regression.y[np.isin(regression.frame.kept, design.frame.kept)]
+    design, level, y = fitted_rows(regression, record)
     axis, series = _layout(regression, record, design, level, x)
     messages = []
     if len(series) > _MOST_CURVES:
@@ -165,8 +164,9 @@ def _bands(
     regression: Regression, record: Record, grid: Design, level: Array, prob: float
 ) -> tuple[Array, Array, Array, list[str]]:
     curves = curves_at(regression, record, grid, level)
-    confidence = limits("calibrated", evidence_for(record, curves.mean), prob)
-    centre, noise, notes = response_parts(record, curves, grid.sigma)
+    evidence = evidence_for(record, curves.mean)
+    confidence = limits("calibrated", evidence, prob)
+    centre, noise, notes = response_parts(record, evidence, level, grid.sigma)
     # The same noise at every x keeps the band smooth, and both signs keep it centred.
     noise *= np.random.default_rng(0).standard_normal(noise.shape[1])
     prediction = percentile(np.sort(np.hstack([centre - noise, centre + noise])), prob)

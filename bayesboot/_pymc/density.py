@@ -99,7 +99,7 @@ class Density:
         ]
         #: Whether every likelihood's Fisher information is known.
         self.known = all(v.family for v in observed)
-        if parameters:
+        if self.known:
             self._parameters = (
                 Batched(inputs, parameters, width),
                 Jacobian(inputs, parameters, width),
@@ -110,8 +110,8 @@ class Density:
             for v in ancestors(parameters)
             if v.owner and scalar_name(v.owner) == "Switch"
         ]
-        #: The coordinates that move a kink.
-        self.kinked = tuple(np.flatnonzero(self.of(graphs.reaching(bends))).tolist())
+        #: The first few coordinates that move a kink. The solver holds each in turn.
+        self.kinked = tuple(np.flatnonzero(self.of(graphs.reaching(bends)))[:8].tolist())
 
     def of(self, names: set[str]) -> Array:
         """Which coordinates belong to some free variables."""
@@ -144,18 +144,15 @@ class Density:
         """That of the priors and potentials, (B, p, p)."""
         return self._penalty(theta.T)
 
-    def fisher_rows(self, theta: Array) -> list[Array | None]:
-        """For each observed variable of a known family, rows (B, p, k, n) of its information."""
-        observed = self.graphs.observed
-        if not any(v.family for v in observed):
-            return [None] * len(observed)
+    def fisher_rows(self, theta: Array) -> list[Array]:
+        """For each observed variable, rows (B, p, k, n) of its information, if that is `known`."""
         values, slopes = (function(theta.T) for function in self._parameters)
-        rows: list[Array | None] = []
-        first = 0
-        for v, n in zip(observed, self.sizes, strict=True):
+        rows, first = [], 0
+        for v, n in zip(self.graphs.observed, self.sizes, strict=True):
+            assert v.family is not None
             part = slice(first, first + n * len(v.parameters))
             own = [a[..., part].reshape(*a.shape[:-1], -1, n) for a in (values, slopes)]
-            rows.append(v.family and information_rows(v.family, *own))
+            rows.append(information_rows(v.family, *own))
             first = part.stop
         return rows
 
@@ -168,7 +165,6 @@ class Density:
             size = max(2**20 // (self.width * len(theta)), 1)
             for b in range(0, len(total), size):
                 for rows in self.fisher_rows(theta[:, b : b + size]):
-                    assert rows is not None
                     flat = rows.reshape(*rows.shape[:2], -1)
                     total[b : b + size] += flat @ flat.swapaxes(1, 2)
         return total.transpose(1, 2, 0).copy()

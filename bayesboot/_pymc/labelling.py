@@ -9,6 +9,7 @@ from pymc.backends.arviz import find_constants
 
 from bayesboot._arrays import Array
 from bayesboot._data.columns import Labels, as_labels, as_series
+from bayesboot._data.names import scalar_label
 from bayesboot._errors import listing, quoted, suggestion
 from bayesboot._pymc.program import evaluate
 from bayesboot._pymc.reading import Observed
@@ -63,7 +64,7 @@ class Labelling:
         for row in which[:9]:
             k = np.searchsorted(self.first, row, side="right") - 1
             cell = np.unravel_index(row - self.first[k], self.observed[k].shape)
-            names.append(self.observed[k].name + f"[{', '.join(map(str, cell))}]" * bool(cell))
+            names.append(scalar_label(self.observed[k].name, cell))
         return listing(names + [""] * (which.size - len(names)))
 
     def labels(self, spec: Any, role: str) -> Labels:

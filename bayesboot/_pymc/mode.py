@@ -96,7 +96,7 @@ def _settle(density: Density, start: Array, lower: Array) -> Mode:
     floor = EPS**2 * (np.diag(information) * theta[:, 0] ** 2).sum(keepdims=True)
     floor = np.nan_to_num(floor).clip(max=1e-6)
     rules = Rules(lower, density.upper, 1e-6, max_iterations=60, floor=floor, held=held[:, None])
-    theta, value, status, _ = minimize_across_kinks(newton, theta, rules, density.kinked[:8])
+    theta, value, status, _ = minimize_across_kinks(newton, theta, rules, density.kinked)
     hessian, information = density.hessian(theta)[..., 0], density.information(theta)[..., 0]
     point = theta[:, 0]
     pressed = (point <= lower) | (point >= density.upper)

@@ -8,14 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from bayesboot._arrays import Array
 from bayesboot._pymc.program import evaluate
-from bayesboot._pymc.reading import support
+from bayesboot._pymc.reading import support, unchecked
 
 WIDTH = 100  # of a parameter's default prior, in standard errors
 NOISE_WIDTH = 10  # of the noise's, in residual standard deviations
@@ -41,9 +39,7 @@ class Prior:
     def on_grid(self, grid: Array) -> Array:
         """The log density at points (k, scalars), or (k, 1) for a single number."""
         value = pt.tensor(dtype="float64", shape=grid.shape)
-        checks = in2out(local_check_parameter_to_ninf_switch)
-        logp = rewrite_graph(self.logp(value), include=(), custom_rewrite=checks)
-        return evaluate([logp], {value: grid})[0]
+        return evaluate([unchecked(self.logp(value))], {value: grid})[0]
 
     @property
     def centre(self) -> Array:

@@ -148,6 +148,12 @@ def _free(model: Any) -> tuple[list[Free], dict[Any, Any]]:
     return free, transforms
 
 
+def unchecked(graphs: Any) -> Any:
+    """Log densities that are -inf for invalid parameters, where PyMC's would raise."""
+    checks = in2out(local_check_parameter_to_ninf_switch)
+    return rewrite_graph(graphs, include=(), custom_rewrite=checks)
+
+
 def _frozen(graphs: list[Any]) -> list[Any]:
     """With the data as constants, -inf for invalid parameters, and stable forms of logarithms."""
     shared = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)]
@@ -160,9 +166,7 @@ def _frozen(graphs: list[Any]) -> list[Any]:
             f"The shapes of the model's data do not fit together: {shapes}. After pm.set_data for "
             "predictions, set the fitted data again."
         ) from problem
-    checks = in2out(local_check_parameter_to_ninf_switch)
-    graphs = rewrite_graph(graphs, include=(), custom_rewrite=checks)
-    return list(rewrite_graph(graphs, include=("stabilize",)))
+    return list(rewrite_graph(unchecked(graphs), include=("stabilize",)))
 
 
 def read(model: Any, prior: bool) -> Graphs:

@@ -21,7 +21,7 @@ class Search:
         self.rng = np.random.default_rng(0)  # the mode must not depend on the seed of the draws
         size = _BUDGET // (density.width * lower.size * max(lower.size // 20, 1))
         self.count = int(np.clip(size, _FEWEST_STARTS, _MOST_STARTS))
-        graphs, self.noise = density.graphs, []
+        graphs = density.graphs
         pairs = [
             (v.parameters[v.family.location], v.parameters[v.family.scale])
             for v in graphs.observed

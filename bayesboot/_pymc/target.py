@@ -82,7 +82,7 @@ class PyMCTarget:
             estimate,
             _rules(density, mode),
             working,
-            density.kinked[:8],
+            density.kinked,
         )
         chunk = int(np.clip(min(2**19 // width, 2**20 // scale.size**2), 1, 1024))
         if graphs.potentials:

@@ -32,7 +32,6 @@ def _expected(density: Density, mode: Mode, scale: Array) -> Working:
     scores = np.split(density.scores(mode.theta), np.cumsum(density.sizes)[:-1])
     parts, first = [], 0
     for fisher, score in zip(density.fisher_rows(mode.theta[:, None]), scores, strict=True):
-        assert fisher is not None
         rows = fisher[0].T[:, fisher[0].any((0, 2))]
         lengths = np.linalg.norm(rows * scale, axis=-1)
         inverse = np.linalg.pinv(divide(rows * scale, lengths[..., None]), 1e-10)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesboot._arrays import Array
-from bayesboot._data.names import PREFIX, SAMPLE_DIMS
+from bayesboot._data.names import PREFIX, SAMPLE_DIMS, scalar_label
 from bayesboot._errors import quoted, suggestion
 from bayesboot._results.container import Result, pack, unpack
 from bayesboot._results.linearization import Linearization, Terms
@@ -34,10 +34,8 @@ def estimate_name(name: str, group: str = "posterior") -> str:
 def scalar_labels(variable: xr.DataArray) -> list[str]:
     """ArviZ's row label for each scalar of a variable."""
     dims = [dim for dim in variable.dims if dim not in SAMPLE_DIMS]
-    if not dims:
-        return [str(variable.name)]
-    cells = itertools.product(*([str(value) for value in variable[dim].values] for dim in dims))
-    return [f"{variable.name}[{', '.join(cell)}]" for cell in cells]
+    cells = itertools.product(*(variable[dim].values for dim in dims))
+    return [scalar_label(variable.name, cell) for cell in cells]
 
 
 def flat_draws(variable: xr.DataArray) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesboot._arrays import Array
+from bayesboot._data.names import scalar_label
 from bayesboot._engine.solver import Status
 from bayesboot._errors import listing, printable, quoted
 from bayesboot._inference.calibration import widening
@@ -48,8 +49,8 @@ def review(
 def _labels(prepared: Prepared) -> Array:
     labels = []
     for variable in prepared.variables:
-        cells = itertools.product(*(map(str, prepared.coords[dim]) for dim in variable.dims))
-        labels += [variable.name + f"[{', '.join(cell)}]" * bool(cell) for cell in cells]
+        cells = itertools.product(*(prepared.coords[dim] for dim in variable.dims))
+        labels += [scalar_label(variable.name, cell) for cell in cells]
     return np.array(labels)
 
 

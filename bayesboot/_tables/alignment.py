@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesboot._tables.grid import Grid
 from bayesboot._tables.header import Profile
-from bayesboot._tables.options import WHITESPACE, option, quote
+from bayesboot._tables.options import WHITESPACE, option
 
 
 def aligned_names(
@@ -47,7 +47,7 @@ def aligned_names(
     else:
         advice = "name every column"
     raise ValueError(
-        f"{grid.place(index)}, {quote(grid.text(index))}, has {grid.lengths[index]} cells but the "
+        f"{grid.cite(index)}, has {grid.lengths[index]} cells but the "
         f"header on {grid.place(top)} has {width}; {advice}, or pass {option('delimiter')} or "
         f"{option('header_row')}"
     )
@@ -76,7 +76,7 @@ def check_short_rows(
     if not len(short):
         return
     index = int(short[0])
-    found = f"{grid.place(index)}, {quote(grid.text(index))}, has {grid.lengths[index]}"
+    found = f"{grid.cite(index)}, has {grid.lengths[index]}"
     found += f" of {width} cells"
     if spaced:
         raise ValueError(

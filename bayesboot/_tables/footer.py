@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesboot._tables.grid import Grid, note_left_out
 from bayesboot._tables.header import Profile
-from bayesboot._tables.options import WHITESPACE, quote
+from bayesboot._tables.options import WHITESPACE
 
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|avg|median|sd|sem|std|st\.? ?dev|count|summe|mittelwert)"
@@ -89,7 +89,7 @@ def summary_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[str]:
         if found and found != distinct:
             index = next(row for row, label in zip(rows, labels, strict=True) if label in found)
             return [
-                f"{grid.place(index)}, {quote(grid.text(index))}, looks like a summary but was "
+                f"{grid.cite(index)}, looks like a summary but was "
                 "read as data; delete it if it is one"
             ]
     return []
@@ -110,7 +110,7 @@ def appendix_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[str]:
             return []
     index = int(rows[-size])
     return [
-        f"{grid.place(index)}, {quote(grid.text(index))}, stands apart from the table but was read "
+        f"{grid.cite(index)}, stands apart from the table but was read "
         "as data; delete it if it is a result or a note, or else the blank row above it"
     ]
 

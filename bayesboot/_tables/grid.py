@@ -81,12 +81,14 @@ class Grid:
             return self.source[self.lines[index] - 1].strip()
         return ", ".join(written(cell) for cell in self.row(index) if cell)
 
+    def cite(self, index: int) -> str:
+        """A row's place and its text, for a message."""
+        return f"{self.place(index)}, {quote(self.text(index))}"
+
 
 def note_left_out(grid: Grid, left_out: list[int], reason: str, notes: list[str]) -> None:
     """Add a note that names the first of some rows, and why they are not data."""
     if left_out:
         first = min(left_out)
         more = f", with {len(left_out) - 1} more" if len(left_out) > 1 else ""
-        notes.append(
-            f"{grid.place(first)}, {quote(grid.text(first))}, {reason} and was left out{more}"
-        )
+        notes.append(f"{grid.cite(first)}, {reason} and was left out{more}")

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 from bayesboot._tables.cells import Kind, kind_of
 from bayesboot._tables.grid import Grid
-from bayesboot._tables.options import option, quote
+from bayesboot._tables.options import option
 
 _SAMPLE_ROWS = 300
 _UNIT = (
@@ -137,7 +137,7 @@ def find_header(grid: Grid, na_values: frozenset[str]) -> int:
             return index
     shown = data[0] if data else plain[0]
     raise ValueError(
-        f"no header was found above {grid.place(shown)}, {quote(grid.text(shown))}; give the "
+        f"no header was found above {grid.cite(shown)}; give the "
         f"header's number in {option('header_row')}, or pass {option('header_row', 0)} to name "
         "the columns column_1, column_2 and so on"
     )
@@ -164,9 +164,8 @@ def _best(grid: Grid, rows: list[list[str]], profile: Profile, candidates: list[
         adjacent = not between and not grid.after_blank[chosen]
         if adjacent or any(profile.is_data(rows[index]) for index in between):
             raise ValueError(
-                f"both {grid.place(rival)}, {quote(grid.text(rival))}, and {grid.place(chosen)}, "
-                f"{quote(grid.text(chosen))}, could be the header; choose with "
-                f"{option('header_row', int(grid.lines[rival]))} or "
+                f"both {grid.cite(rival)}, and {grid.cite(chosen)}, could be the header; choose "
+                f"with {option('header_row', int(grid.lines[rival]))} or "
                 f"{option('header_row', int(grid.lines[chosen]))}"
             )
     return chosen

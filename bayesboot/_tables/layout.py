@@ -9,7 +9,7 @@ from bayesboot._tables.cells import Kind, is_number, kinds_of
 from bayesboot._tables.footer import appendix_notes, summary_notes, without_footer
 from bayesboot._tables.grid import Grid, note_left_out, written
 from bayesboot._tables.header import Profile, find_header, is_comment, is_units
-from bayesboot._tables.options import Options, option, quote
+from bayesboot._tables.options import Options, option
 
 _NO_UNIT = frozenset(["", "-", "–", "—"])
 
@@ -42,9 +42,8 @@ def find_layout(grid: Grid, options: Options) -> Layout:
     rows = without_footer(grid, rows, profile, notes)
     if not len(rows):
         raise ValueError(
-            f"the file has no data below {grid.place(max(top, 0))}, "
-            f"{quote(grid.text(max(top, 0)))}; if that is not the header, pass "
-            f"{option('header_row')}"
+            f"the file has no data below {grid.cite(max(top, 0))}; if that is not the header, "
+            f"pass {option('header_row')}"
         )
     notes += summary_notes(grid, rows, profile) or appendix_notes(grid, rows, profile)
     names = [" ".join(written(cell).split()) for cell in header]
@@ -148,7 +147,7 @@ def _without_headings(
         elif heading and _starts_table(grid, index, header):
             if options.header_row is None:
                 raise ValueError(
-                    f"{grid.place(index)}, {quote(grid.text(index))}, seems to start another "
+                    f"{grid.cite(index)}, seems to start another "
                     f"table; choose one by the number of its header, as in "
                     f"{option('header_row', int(grid.lines[index]))}"
                 )

@@ -11,17 +11,13 @@ from scipy import optimize, special, stats
 
 import bayesboot as bb
 from tests.shared import entry
+from tests.support import draws_of
 
 RNG = np.random.default_rng(0)
 N = 120
 x, noise = RNG.normal(size=(2, N))
 X, group = np.c_[np.ones(N), x], np.arange(N) % 6
 W = RNG.dirichlet(np.ones(N), (1, 3)) * N
-
-
-def flat(result, name):
-    values = result["posterior"][name].values
-    return values.reshape(-1, *values.shape[2:])
 
 
 def line():
@@ -43,7 +39,7 @@ def test_flat_priors_give_the_draws_of_least_squares(run):
     assert not said
     for name, error in case["certified_sd"].items():
         assert abs(found["least_squares"][name] - case["certified"][name]) < 1e-4 * error
-        assert np.abs(flat(found, name) - flat(expected, name)).max() < 0.01 * error
+        assert np.abs(draws_of(found, name) - draws_of(expected, name)).max() < 0.01 * error
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -77,7 +73,7 @@ def test_overdispersed_counts_get_the_sandwich(run):
     bread = np.linalg.inv(design.T * mean @ design)
     errors = np.sqrt(np.diag(bread @ (design.T * (y - mean) ** 2 @ design) @ bread))
     assert np.all(errors > 1.5 * np.sqrt(np.diag(bread)))
-    np.testing.assert_allclose(flat(result, "b").std(0), errors, rtol=0.1)
+    np.testing.assert_allclose(draws_of(result, "b").std(0), errors, rtol=0.1)
 
 
 COUNTS = RNG.negative_binomial(3, 3 / (3 + np.exp(1 + x / 2)))
@@ -117,7 +113,7 @@ def test_draws_are_weighted_modes_and_rows_give_their_scores(run, name):
     def rows(t):
         return logp(X @ t[:2], t[2])
 
-    for w, draw in zip(W[0], np.c_[flat(result, "b"), flat(result, "s")], strict=True):
+    for w, draw in zip(W[0], np.c_[draws_of(result, "b"), draws_of(result, "s")], strict=True):
         found = optimize.minimize(
             lambda t, w=w: -w @ rows(t) + t[:2] @ t[:2] / 8 - stats.gamma.logpdf(t[2], 3),
             [0, 0.5, 1.5],
@@ -166,15 +162,15 @@ def test_a_likelihood_without_a_second_derivative(run):
     with pm.Model():
         pm.VonMises("y", pm.Uniform("m", 0, 2), pm.HalfFlat("k"), observed=angles)
         result, _ = run(weights=W)
-    resultant, k = W[0] @ np.exp(1j * angles) / N, flat(result, "k")
-    np.testing.assert_allclose(flat(result, "m"), np.angle(resultant), atol=1e-4)
+    resultant, k = W[0] @ np.exp(1j * angles) / N, draws_of(result, "k")
+    np.testing.assert_allclose(draws_of(result, "m"), np.angle(resultant), atol=1e-4)
     np.testing.assert_allclose(special.i1(k) / special.i0(k), abs(resultant), atol=1e-4)
 
 
 def test_clusters_from_a_data_variable(run):
     model = line()
     named, given = (run(model, cluster=c)[0] for c in ("site", model["site"]))
-    np.testing.assert_array_equal(flat(named, "b"), flat(given, "b"))
+    np.testing.assert_array_equal(draws_of(named, "b"), draws_of(given, "b"))
 
 
 def test_several_observed_variables_with_dims_and_a_simplex(run):
@@ -187,10 +183,10 @@ def test_several_observed_variables_with_dims_and_a_simplex(run):
         result, _ = run(weights=W)
     first, second = W[0, :, :60].reshape(3, 20, 3), W[0, :, 60:]
     means = (first * y).sum(1) / first.sum(1)
-    np.testing.assert_allclose(flat(result, "m"), means, atol=1e-4)
-    np.testing.assert_allclose(flat(result, "gap"), means[:, 1] - means[:, 0], atol=1e-4)
+    np.testing.assert_allclose(draws_of(result, "m"), means, atol=1e-4)
+    np.testing.assert_allclose(draws_of(result, "gap"), means[:, 1] - means[:, 0], atol=1e-4)
     shares = second @ np.eye(3)[kinds] / second.sum(1, keepdims=True)
-    np.testing.assert_allclose(flat(result, "p"), shares, atol=1e-4)
+    np.testing.assert_allclose(draws_of(result, "p"), shares, atol=1e-4)
     assert result["posterior"]["m"]["arm"].values.tolist() == list("abc")
     assert result["observed_data"]["kind"].dims == ("kind_dim_0",)
 
@@ -200,21 +196,21 @@ def test_a_multivariate_row_has_one_weight(run):
     with pm.Model():
         pm.MvNormal("y", pm.Flat("m", shape=2), [[1, 0.5], [0.5, 2]], observed=y)
         result, _ = run(weights=W)
-    np.testing.assert_allclose(flat(result, "m"), W[0] @ y / N, atol=1e-4)
+    np.testing.assert_allclose(draws_of(result, "m"), W[0] @ y / N, atol=1e-4)
 
 
 def test_a_coord_names_clusters(run):
     with pm.Model(coords={"subject": range(20), "visit": range(6)}):
         pm.Normal("y", pm.Flat("m"), 1, observed=x.reshape(20, 6), dims=("subject", "visit"))
         named, given = (run(cluster=c)[0] for c in ("subject", np.arange(N) // 6))
-    np.testing.assert_array_equal(flat(named, "m"), flat(given, "m"))
+    np.testing.assert_array_equal(draws_of(named, "m"), draws_of(given, "m"))
 
 
 @pytest.mark.slow
 def test_draws_do_not_depend_on_where_they_run(run):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         places = {"cores": 1}, {"cores": 2}, {"executor": pool}
-        draws = [flat(run(line(), draws=600, **place)[0], "b") for place in places]
+        draws = [draws_of(run(line(), draws=600, **place)[0], "b") for place in places]
     np.testing.assert_array_equal(draws[0], draws[1])
     np.testing.assert_array_equal(draws[0], draws[2])
 
@@ -225,7 +221,7 @@ def test_pymc_accepts_the_result(run):
         result, _ = run()
         new = pm.sample_posterior_predictive(result, random_seed=1, progressbar=False)
         pm.compute_log_likelihood(result, progressbar=False)
-    a, b, s = (flat(result, name)[:, None] for name in "abs")
+    a, b, s = (draws_of(result, name)[:, None] for name in "abs")
     expected = stats.norm.logpdf(x + noise, a + b * x, s)
     np.testing.assert_allclose(result["log_likelihood"]["y"].values.reshape(-1, N), expected)
     errors = (new["posterior_predictive"]["y"].values.reshape(-1, N) - a - b * x) / s
