@@ -4,20 +4,18 @@ Describe a `Model`, `sample` it, and hand the result to ArviZ or to `interval`.
 """
 
 from bayesboot import study, weights
-from bayesboot._analysis.compare import compare
-from bayesboot._analysis.derive import derive
-from bayesboot._analysis.intervals import calibrate, interval
-from bayesboot._analysis.pivot import pivot, pivot_cdf
-from bayesboot._errors import BootstrapWarning, FitError
-from bayesboot._examples import load_example
+from bayesboot._bootstrap.statistic import Statistic
+from bayesboot._diagnostics.warning import BootstrapWarning, FitError
+from bayesboot._io.examples import load_example
+from bayesboot._io.table import read_table
 from bayesboot._model import Model
-from bayesboot._plots.comparison import plot_compare
-from bayesboot._plots.fit import plot_fit
+from bayesboot._postprocess.compare import compare
+from bayesboot._postprocess.derive import derive
+from bayesboot._postprocess.interval import calibrate, interval, pivot, pivot_cdf
+from bayesboot._postprocess.plots import plot_compare, plot_fit
 from bayesboot._regression.fit import Fit
 from bayesboot._results.container import installed_version as _installed_version
 from bayesboot._sample import sample
-from bayesboot._sampling.statistic import Statistic
-from bayesboot._tables import read_table
 
 __version__ = _installed_version("bayesboot")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesboot._arrays import Array
-from bayesboot._errors import quoted, suggestion
+from bayesboot._diagnostics.warning import quoted, suggestion
 
 Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
 

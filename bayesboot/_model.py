@@ -3,12 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from bayesboot._analysis.prediction import predict
 from bayesboot._arguments import Seed
-from bayesboot._errors import printable, warn
-from bayesboot._regression import findings
-from bayesboot._regression.fit import Fit, optimum_of, summarize
-from bayesboot._regression.regression import Regression, build_regression
+from bayesboot._diagnostics.warning import printable, warn
+from bayesboot._postprocess.predict import predict
+from bayesboot._regression.fit import Fit, of_model, optimum_of, summarize
+from bayesboot._regression.regression import build_regression
 from bayesboot._results.container import Result
 
 
@@ -104,7 +103,7 @@ class Model:
             If another start was used, or the optimum needs a second look.
         """
         optima, notes = optimum_of(self._regression)
-        warn(*findings.of_model(self._regression).values(), *notes.values())
+        warn(*of_model(self._regression).values(), *notes.values())
         return summarize(self._regression, optima[0])
 
     def predict(
@@ -173,10 +172,3 @@ class Model:
         from bayesboot._pymc.export import to_pymc
 
         return to_pymc(self._regression, priors)
-
-
-def regression_of(model: Model) -> Regression:
-    """What a model holds, for the rest of the package."""
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a bayesboot.Model, not {type(model).__name__}.")
-    return model._regression

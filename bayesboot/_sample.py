@@ -1,16 +1,39 @@
-"""`sample`, the entry point for every kind of model."""
+"""`sample`: fit a model, run its refits in tasks, and assemble the result."""
 
+from __future__ import annotations
+
+import json
 import sys
-from typing import Any
+import time
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from bayesboot._arguments import Seed
-from bayesboot._execution.runner import Runner
-from bayesboot._model import Model, regression_of
-from bayesboot._results.container import Result
-from bayesboot._sampling.least_squares import LeastSquaresTarget
-from bayesboot._sampling.run import bootstrap
-from bayesboot._sampling.statistic import Statistic, StatisticTarget
-from bayesboot._sampling.target import Target
+import numpy as np
+import xarray as xr
+
+from bayesboot._arguments import Seed, check_choice, check_count, resolve_seed
+from bayesboot._arrays import Array
+from bayesboot._bootstrap.review import review
+from bayesboot._bootstrap.statistic import Statistic, StatisticTarget
+from bayesboot._bootstrap.streams import (
+    GivenWeights,
+    Grouping,
+    RandomWeights,
+    Units,
+    Weights,
+    as_scheme,
+    row_weights,
+)
+from bayesboot._bootstrap.targets import Batch, LeastSquaresTarget, Level, Prepared, Request, Target
+from bayesboot._diagnostics.warning import warn
+from bayesboot._model import Model
+from bayesboot._optimize.problem import ENGINES
+from bayesboot._optimize.solver import Status
+from bayesboot._parallel import Runner, require_memory, single_threaded_blas
+from bayesboot._regression.regression import regression_of
+from bayesboot._results.container import SAMPLE_DIMS, Result, pack, provenance
+from bayesboot._results.record import FORMAT, SETTINGS, Linearization, index_name
+from bayesboot.weights import Dirichlet, Exponential
 
 
 def sample(
@@ -124,6 +147,264 @@ def _target(model: Any, prior: bool) -> Target:
             f"{given}: sample needs a bayesboot.Model, a Statistic or a pymc.Model, or must be "
             "called inside 'with pm.Model():'."
         )
-    from bayesboot._pymc.target import PyMCTarget
+    from bayesboot._pymc.bootstrap import PyMCTarget
 
     return PyMCTarget(model, prior=prior)
+
+
+def _described(spec: Any) -> str | None:
+    return spec if spec is None or isinstance(spec, str) else "given"
+
+
+def bootstrap(
+    target: Target,
+    runner: Runner,
+    *,
+    draws: int,
+    chains: int,
+    weights: Any,
+    cluster: Any,
+    strata: Any,
+    by: Any,
+    random_seed: Seed,
+    engine: str,
+    scale_free: bool,
+) -> Result:
+    """Do what `sample` documents. The scale of a `scale_free` target's weights has no effect."""
+    began = time.perf_counter()
+    draws, chains = check_count("draws", draws), check_count("chains", chains)
+    engine, seed = check_choice("engine", engine, ENGINES), resolve_seed(random_seed)
+    clusters, layers, levels = (
+        None if spec is None else target.labels(spec, role)
+        for spec, role in ((cluster, "cluster"), (strata, "strata"), (by, "by"))
+    )
+    grouping = Grouping(target.n_rows, clusters, layers)
+    source: Weights
+    if (scheme := as_scheme(weights)) is not None:
+        source = RandomWeights(scheme, seed)
+    else:
+        source = GivenWeights.of(weights, normalized=scale_free)
+        chains, draws, count = source.array.shape
+        if count != grouping.n_units:
+            raise ValueError(
+                f"The weights have shape {source.array.shape}, but their last axis needs one entry "
+                f"for each of the {grouping.n_units} {'clusters' if clusters else 'rows'}."
+            )
+    fits = 1 if levels is None else levels.levels.size
+    require_memory(
+        16 * chains * draws * fits * (target.n_scalars + 2),  # the draws are copied once
+        f"{chains * draws:,} draws of {fits * target.n_scalars:,} quantities",
+        "Ask for fewer draws.",
+    )
+    named = None if levels is None else (by if isinstance(by, str) else "level", levels)
+    with single_threaded_blas():
+        prepared = target.prepare(Request(chains * draws, engine, named, grouping.units))
+        if prepared.averaging and type(scheme) is Exponential:
+            source = RandomWeights(Dirichlet(), seed)  # the same draws, and the τ that fits them
+        if isinstance(source, RandomWeights) and prepared.settings["engine"] == "numba":
+            source = replace(source, compiled=True)
+        for level in prepared.levels[: None if scheme is None else 1]:
+            source.check(level.units)
+        tables = linearize(prepared, source)
+        arrays, finished = draw(prepared, source, chains * draws, runner)
+        messages = []
+        if finished.min() < chains * draws:
+            arrays, chains, message = _salvage(prepared, arrays, finished, chains, draws)
+            tables, messages = linearize(prepared, source), [message]
+        messages += review(target, prepared, tables, arrays)
+    settings = {
+        **prepared.settings,
+        "draws": arrays["status"].shape[-1] // chains,
+        "chains": chains,
+        "weights": source.name,
+        "cluster": _described(cluster),
+        "strata": _described(strata),
+        "by": None if named is None else named[0],
+        "by_dim": prepared.by,
+        "warnings": messages,
+        "flagged": {
+            str(fit.label): list(fit.notes) for fit in prepared.levels if named and fit.notes
+        },
+        "failed": {str(label): reason for label, reason in prepared.failures.items()},
+    }
+    attrs = {"random_seed": str(seed), "sampling_time": time.perf_counter() - began}
+    result = assemble(prepared, tables, arrays, chains, settings, attrs)
+    warn(*messages)
+    return result
+
+
+def _salvage(
+    prepared: Prepared, arrays: dict[str, Array], finished: Array, chains: int, draws: int
+) -> tuple[dict[str, Array], int, str]:
+    """After Ctrl-C: the leading draws of the levels that have any, dealt out to equal chains."""
+    kept = np.flatnonzero(finished)
+    if not kept.size:
+        raise KeyboardInterrupt
+    count, asked = int(finished[kept].min()), chains * draws
+    chains = min(chains, count)
+    count -= count % chains
+    message = f"Sampling was interrupted: the result holds {count:,} of the {asked:,} draws"
+    if kept.size < finished.size:
+        message += f", for {kept.size} of the {finished.size} levels"
+    prepared.levels = [prepared.levels[i] for i in kept]
+    return {name: array[..., kept, :count] for name, array in arrays.items()}, chains, message + "."
+
+
+class _Task(NamedTuple):
+    batch: int
+    sets: range
+    first: int
+    size: int
+
+
+@dataclass(frozen=True)
+class _Job:
+    batches: list[Batch]
+    units: list[Units]
+    weights: Weights
+
+    def __call__(self, task: _Task) -> dict[str, Array]:
+        batch = self.batches[task.batch]
+        units = [self.units[batch.levels[d]] for d in task.sets]
+        weights = row_weights(self.weights, units, task.first, task.size)
+        return batch.refit(weights, np.array(task.sets))
+
+
+def _tasks(job: _Job, draws: int) -> list[_Task]:
+    """Early draws first. The cuts depend on the sizes alone, so results do not vary with cores."""
+    tasks = []
+    for number, batch in enumerate(job.batches):
+        block = job.units[batch.levels[0]].block
+        size = batch.chunk_size if batch.chunk_size < block else batch.chunk_size // block * block
+        count = -(-draws // size)
+        count += count % 2 * (count > 1)
+        if size >= block:  # an even number of equal shares, in whole blocks
+            size = -(-draws // (count * block)) * block
+        width = max(batch.chunk_size // min(size, draws), 1)
+        tasks += [
+            _Task(number, range(len(batch.levels))[d : d + width], first, min(size, draws - first))
+            for first in range(0, draws, size)
+            for d in range(0, len(batch.levels), width)
+        ]
+    return sorted(tasks, key=lambda task: task.first)
+
+
+def draw(
+    prepared: Prepared, weights: Weights, draws: int, runner: Runner
+) -> tuple[dict[str, Array], Array]:
+    """Arrays that end in (levels, draws), and how many leading draws each level has finished."""
+    job = _Job(prepared.batches, [level.units for level in prepared.levels], weights)
+    tasks, count = _tasks(job, draws), len(prepared.levels)
+    arrays: dict[str, Array] = {}
+    pending = set(tasks)
+
+    def levels_of(task: _Task) -> list[int]:
+        return job.batches[task.batch].levels[task.sets.start : task.sets.stop]
+
+    def receive(task: _Task, result: dict[str, Array]) -> int:
+        for name, part in result.items():
+            if name not in arrays:
+                arrays[name] = np.empty((*part.shape[:-2], count, draws), part.dtype)
+            arrays[name][..., levels_of(task), task.first : task.first + task.size] = part
+        pending.remove(task)
+        return len(task.sets) * task.size
+
+    runner.run(job, tasks, receive, count * draws, "draws", threaded=prepared.threaded)
+    finished = np.full(count, draws)
+    for task in pending:
+        np.minimum.at(finished, levels_of(task), task.first)
+    return arrays, finished
+
+
+def _stratum(level: Level) -> Array:
+    if level.units.stratum is None or np.isnan(level.variance):
+        return np.zeros(level.unit.size, np.int32)
+    return level.units.stratum[level.unit].astype(np.int32)
+
+
+def linearize(prepared: Prepared, weights: Weights) -> Linearization:
+    """The tables of all levels. Quantities are numbered level by level."""
+    levels = prepared.levels
+
+    def joined(name: str) -> Array:
+        return np.concatenate([getattr(level, name) for level in levels])
+
+    def stacked(name: str) -> Array:
+        return np.array([getattr(level, name) for level in levels])
+
+    def bounds(side: str) -> Array:
+        ends = [np.broadcast_to(getattr(v, side), v.shape).ravel() for v in prepared.variables]
+        return np.tile(np.concatenate(ends).astype(float), len(levels))
+
+    m = levels[0].estimate.size
+    return Linearization(
+        jacobian=joined("jacobian"),
+        residual=joined("residual"),
+        unit=joined("unit").astype(np.int32),
+        stratum=np.concatenate([_stratum(level) for level in levels]),
+        scale=stacked("scale"),
+        step=stacked("step"),
+        rows=np.array([level.residual.size for level in levels]),
+        rank=stacked("rank"),
+        tau=np.sqrt([weights.variance(level.units) for level in levels]),
+        variance=stacked("variance"),
+        dof=stacked("dof").astype(float),
+        unit_dof=np.array([min(level.dof, level.units.dof) for level in levels], float),
+        lower=bounds("lower"),
+        upper=bounds("upper"),
+        term_quantity=np.arange(m * len(levels)),
+        term_level=np.repeat(np.arange(len(levels)), m),
+        term_gradient=joined("gradient"),
+    )
+
+
+def assemble(
+    prepared: Prepared,
+    tables: Linearization,
+    arrays: dict[str, Array],
+    chains: int,
+    settings: dict[str, Any],
+    attrs: dict[str, Any],
+) -> Result:
+    """Build the container from arrays that end in (levels, chains × draws)."""
+    levels, by = prepared.levels, (prepared.by,) if prepared.by else ()
+    draws = arrays["status"].shape[-1] // chains
+
+    def labelled(array: Array, dims: tuple[str, ...], shape: tuple[int, ...]) -> xr.Variable:
+        """From (scalars, levels, draws), or (scalars, levels), to the order of the dimensions."""
+        lead = (chains, draws) if array.ndim == 3 else ()
+        values = np.ascontiguousarray(array.T).reshape(lead + (len(levels),) * len(by) + shape)
+        return xr.Variable((*SAMPLE_DIMS[: len(lead)], *by, *dims), values)
+
+    estimates = np.array([level.estimate for level in levels]).T
+    numbers = np.arange(estimates.size).reshape(len(levels), -1).T
+    posterior, fit, first = {}, {}, 0
+    for variable in prepared.variables:
+        part, layout = slice(first, first + variable.size), (variable.dims, variable.shape)
+        posterior[variable.name] = labelled(arrays["values"][part], *layout)
+        fit[variable.name] = labelled(estimates[part], *layout)
+        fit[index_name(variable.name)] = labelled(numbers[part], *layout)
+        first = part.stop
+    stats = {name: array for name, array in arrays.items() if name != "values"}
+    stats["diverging"] = stats["status"] != Status.CONVERGED
+    sample_stats = {name: labelled(array[None], (), ()) for name, array in stats.items()}
+    sample_stats["status"].attrs.update(
+        flag_values=np.array(list(Status), np.int8),
+        flag_meanings=" ".join(status.name.lower() for status in Status),
+    )
+
+    sampled = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    levelled = {name: np.array([level.label for level in levels]) for name in by}
+    shared = xr.Coordinates({**sampled, **levelled})  # building an index is the dear part
+    groups = {
+        "posterior": xr.Dataset(
+            posterior, shared.assign(prepared.coords) if prepared.coords else shared
+        ),
+        "sample_stats": xr.Dataset(sample_stats, shared),
+        **prepared.groups,
+        "least_squares": xr.Dataset({**fit, **tables.variables()}, {**levelled, **prepared.coords}),
+    }
+    attrs = {**provenance(), **attrs, SETTINGS: json.dumps(settings), "bayesboot_format": FORMAT}
+    for group in groups.values():
+        group.attrs.update(attrs)
+    return pack(groups, attrs)

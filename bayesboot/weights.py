@@ -8,8 +8,6 @@ import numpy as _np
 
 from bayesboot._arguments import check_number as _check_number
 from bayesboot._arrays import Array as _Array
-from bayesboot._exponentials import exponentials as _exponentials
-from bayesboot._exponentials import random_bits as _random_bits
 
 __all__ = ["Dirichlet", "Exponential", "Multinomial", "Scheme"]
 
@@ -117,3 +115,23 @@ class Exponential:
     def variance(self, n: int) -> float:
         """Give τ² = 1; see `Scheme.variance`."""
         return 1.0
+
+
+def _random_bits(rng: _np.random.Generator, size: int, n: int) -> _Array:
+    """32 bits for each of (size, n) weights."""
+    words = rng.integers(2**64, size=(size * n + 1) // 2, dtype=_np.uint64)
+    return words.astype("<u8", copy=False).view("<u4")[: size * n].reshape(size, n)
+
+
+def _exponentials(bits: _Array, *, normalized: bool) -> _Array:
+    """Standard exponentials by inversion; if `normalized`, with a mean of 1 in each row.
+
+    This is twice as fast as NumPy's own. They lie between 1e-10 and 23, which leaves out a
+    probability of 2e-10.
+    """
+    weights = _np.add(bits, 0.5, dtype=_np.float64)
+    _np.log(weights, out=weights)
+    _np.subtract(32 * _np.log(2), weights, out=weights)
+    if normalized:
+        weights *= (bits.shape[1] / _np.einsum("bi->b", weights))[:, None]
+    return weights

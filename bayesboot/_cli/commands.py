@@ -14,19 +14,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bayesboot._analysis.derive import derive
 from bayesboot._arguments import check_prob
 from bayesboot._cli import options
-from bayesboot._cli.columns import frame_for
-from bayesboot._cli.files import atomically, checked_outputs
-from bayesboot._cli.report import Report
-from bayesboot._errors import FitError, printable
-from bayesboot._examples import EXAMPLES, load_example
-from bayesboot._execution.resources import resolve_cores
+from bayesboot._cli.options import frame_for
+from bayesboot._cli.output import Report, atomically, checked_outputs
+from bayesboot._diagnostics.warning import FitError, printable
+from bayesboot._io.examples import EXAMPLES, load_example
+from bayesboot._io.table import load
 from bayesboot._model import Model
-from bayesboot._plots.fit import plot_fit
+from bayesboot._parallel import resolve_cores
+from bayesboot._postprocess.derive import derive
+from bayesboot._postprocess.plots import plot_fit
 from bayesboot._sample import sample
-from bayesboot._tables import load
 from bayesboot.study._paper import TITLES, paper_tables
 
 # The library's messages name keywords; here the same things are options.

@@ -7,11 +7,9 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from bayesboot._arrays import Array, divide
-from bayesboot._errors import quoted
-from bayesboot._pymc.batched import NO_DERIVATIVE, Batched, Jacobian, gradient
-from bayesboot._pymc.families import information_rows
-from bayesboot._pymc.program import scalar_name
-from bayesboot._pymc.reading import Graphs
+from bayesboot._diagnostics.warning import quoted
+from bayesboot._pymc.program import NO_DERIVATIVE, Batched, Jacobian, gradient, scalar_name
+from bayesboot._pymc.reading import Graphs, information_rows
 
 _KINKS = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip"}
 

@@ -4,12 +4,16 @@ A coordinate is a scalar of a free variable itself if its support is a fixed int
 mode can lie on a bound. Otherwise (a simplex, an ordered vector) it is PyMC's transformed value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
+from pymc.backends.arviz import find_constants
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs_by_values
@@ -19,11 +23,83 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
+from scipy import special
 
 from bayesboot._arrays import Array
-from bayesboot._errors import quoted
-from bayesboot._pymc.families import Family, family_of
+from bayesboot._diagnostics.warning import listing, quoted, suggestion
+from bayesboot._io.frame import Labels, as_labels, as_series
 from bayesboot._pymc.program import evaluate, scalar_name
+from bayesboot._results.container import scalar_label
+
+#: The rows of R, with RᵀR the information of one observation, from the parameters' values.
+Root = Callable[..., list[list[Array | float]]]
+
+
+class Family(NamedTuple):
+    """A likelihood whose information is known."""
+
+    root: Root
+    linear: bool = False  # its curvature in the mean does not depend on the shape of the noise
+    location: int | None = None  # positions among the parameters
+    scale: int | None = None
+
+
+def _student(nu: Array, mu: Array, sigma: Array) -> list[list[Array | float]]:
+    of_scale = np.sqrt(2 * nu / (nu + 3))
+    cross = -2 / ((nu + 1) * (nu + 3)) / of_scale
+    own = (special.polygamma(1, nu / 2) - special.polygamma(1, (nu + 1) / 2)) / 4
+    own -= (nu + 5) / (2 * nu * (nu + 1) * (nu + 3))
+    rest = np.where(nu < 1e3, own - cross**2, 1.5 / nu**4)  # the difference cancels for large nu
+    return [
+        [0, np.sqrt((nu + 1) / (nu + 3)) / sigma, 0],
+        [cross, 0, of_scale / sigma],
+        [np.sqrt(rest), 0, 0],
+    ]
+
+
+def _gamma(alpha: Array, scale: Array) -> list[list[Array | float]]:
+    rest = np.where(alpha < 1e6, special.polygamma(1, alpha) - 1 / alpha, 0.5 / alpha**2)
+    return [[alpha**-0.5, alpha**0.5 / scale], [np.sqrt(rest), 0]]
+
+
+def _negative_binomial(n: Array, p: Array) -> list[list[Array | float]]:
+    """The mean's row is exact. The dispersion's is that of normal noise of the same variance."""
+    return [[np.sqrt((1 - p) / n), -np.sqrt(n / (1 - p)) / p], [(1 - p) / n / np.sqrt(2), 0]]
+
+
+_NORMAL = Family(lambda mu, sigma: [[1 / sigma, 0], [0, np.sqrt(2) / sigma]], True, 0, 1)
+_FAMILIES = {
+    pm.Normal: _NORMAL,
+    pm.LogNormal: _NORMAL,
+    pm.Poisson: Family(lambda mu: [[mu**-0.5]], True),
+    pm.Bernoulli: Family(lambda p: [[(p * (1 - p)) ** -0.5]], True),
+    pm.Binomial: Family(lambda n, p: [[0, np.sqrt(n / (p * (1 - p)))]], True),
+    pm.StudentT: Family(_student, False, 1, 2),
+    pm.Exponential: Family(lambda scale: [[1 / scale]]),
+    pm.Gamma: Family(_gamma),
+    pm.NegativeBinomial: Family(_negative_binomial),
+}
+
+
+def family_of(rv: Any) -> Family | None:
+    """The family of an observed variable, if it is a known one."""
+    return next((f for kind, f in _FAMILIES.items() if isinstance(rv.owner.op, kind)), None)
+
+
+def information_rows(family: Family, values: Array, slopes: Array) -> Array:
+    """Rows (B, p, k, n) from the parameters' values (B, q, n) and derivatives (B, p, q, n)."""
+    with np.errstate(all="ignore"):
+        rows = [
+            sum(
+                slopes[:, :, j] * entry[:, None]
+                for j, entry in enumerate(row)
+                if isinstance(entry, np.ndarray)
+            )
+            for row in family.root(*values.swapaxes(0, 1))
+        ]
+    # A probability that has rounded to 0 or 1 carries no information.
+    return np.nan_to_num(np.stack(rows, axis=2), nan=0, posinf=0, neginf=0)
+
 
 _FIXED_SUPPORTS = {
     "LogTransform": (0.0, np.inf),
@@ -205,3 +281,109 @@ def read(model: Any, prior: bool) -> Graphs:
         own = [t for (kind, name), t in terms.items() if name == rv.name and isinstance(kind, int)]
         graphs.observed.append(Observed(rv.name, data, density.shape, logp, family_of(rv), own))
     return graphs
+
+
+def _coordinate(values: Any) -> Array:
+    index = pd.Index(list(values), tupleize_cols=False)
+    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind != "O"
+    return index.to_numpy() if plain else np.array([str(value) for value in values])
+
+
+class Labelling:
+    """Names the axes and the observations of a model."""
+
+    def __init__(self, model: Any, observed: list[Observed]) -> None:
+        self.model, self.observed = model, observed
+        self.first = np.cumsum([0, *(np.prod(v.shape, dtype=int) for v in observed)])
+
+    def dims(self, name: str, ndim: int) -> tuple[str, ...]:
+        """The dimensions of a variable."""
+        given = [*self.model.named_vars_to_dims.get(name, ()), *[None] * ndim]
+        return tuple(given[i] or f"{name}_dim_{i}" for i in range(ndim))
+
+    def coords(self, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
+        """The labels along each dimension of a variable."""
+        coords = {}
+        for dim, size in zip(self.dims(name, len(shape)), shape, strict=True):
+            values = self.model.coords.get(dim)
+            coords[dim] = np.arange(size) if values is None else _coordinate(values)
+            if coords[dim].size != size:
+                raise ValueError(
+                    f"{name!r} has length {size} along {dim!r}, which has {coords[dim].size} "
+                    "coords. Correct its dims."
+                )
+        return coords
+
+    def _dataset(self, arrays: dict[str, Array]) -> xr.Dataset:
+        coords = {d: c for k, a in arrays.items() for d, c in self.coords(k, a.shape).items()}
+        return xr.Dataset({k: (self.dims(k, a.ndim), a.copy()) for k, a in arrays.items()}, coords)
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """The observed and the constant data."""
+        constants = {name: np.asarray(a) for name, a in find_constants(self.model).items()}
+        return {
+            "observed_data": self._dataset({v.name: v.data for v in self.observed}),
+            "constant_data": self._dataset(constants),
+        }
+
+    def rows(self, which: Array) -> str:
+        """Name some observations for a message."""
+        names = []
+        for row in which[:9]:
+            k = np.searchsorted(self.first, row, side="right") - 1
+            cell = np.unravel_index(row - self.first[k], self.observed[k].shape)
+            names.append(scalar_label(self.observed[k].name, cell))
+        return listing(names + [""] * (which.size - len(names)))
+
+    def labels(self, spec: Any, role: str) -> Labels:
+        """The groups that an array gives, or that a `pm.Data` or a coord holds."""
+        if role == "by":
+            raise ValueError(
+                "by= does not apply to a PyMC model. Give its variables a dimension for the "
+                "levels, and pass strata= to weight each level apart."
+            )
+        if any(spec is v for v in self.model.data_vars):
+            spec = spec.name
+        name, n = f"{role} {spec!r}" if isinstance(spec, str) else role, self.first[-1]
+        if isinstance(spec, str):
+            spec = self._named(spec, role)
+        elif (
+            len(self.observed) == 1
+            and np.ndim(spec) > 1
+            and np.shape(spec) == self.observed[0].shape
+        ):
+            spec = np.ravel(spec)
+        series = as_series(name, spec)
+        if len(series) != n:
+            raise ValueError(
+                f"{name} has length {len(series)}, but needs a label for each of the {n} "
+                f"observations of {quoted(v.name for v in self.observed)}, in that order."
+            )
+        return as_labels(name, series, self.rows)
+
+    def _named(self, name: str, role: str) -> Array:
+        data = {v.name: v for v in self.model.data_vars}
+        if name in data:
+            (values,) = evaluate([data[name]])
+            dims = self.dims(name, values.ndim)
+        elif name in self.model.coords:
+            (size,) = evaluate([self.model.dim_lengths[name]])
+            given, dims = self.model.coords[name], (name,)
+            values = np.arange(int(size)) if given is None else _coordinate(given)
+        else:
+            known = [*data, *self.model.coords]
+            raise ValueError(
+                f"{role} {name!r} is neither a pm.Data variable nor a coord of the model, which "
+                f"has {quoted(known, 20)}. Or pass an array with a label for each observation."
+                + suggestion(name, known)
+            )
+        parts = []
+        for v in self.observed:
+            sizes = dict(zip(self.dims(v.name, len(v.shape)), v.shape, strict=True))
+            if dims and set(dims) <= set(sizes):
+                parts.append(xr.Variable(dims, values).set_dims(sizes).values.ravel())
+            elif values.shape == v.shape:
+                parts.append(values.ravel())
+            else:
+                return values
+        return np.concatenate(parts)

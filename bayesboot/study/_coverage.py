@@ -9,15 +9,22 @@ import xarray as xr
 
 from bayesboot._arguments import Seed, check_choice, check_count, check_prob, resolve_seed
 from bayesboot._arrays import Array
-from bayesboot._errors import warn
-from bayesboot._execution.resources import require_memory
-from bayesboot._execution.runner import Runner
-from bayesboot._inference.evidence import Evidence
-from bayesboot._inference.intervals import METHODS, limits
-from bayesboot._model import Model, regression_of
-from bayesboot._sampling.streams import RandomWeights
-from bayesboot.study._batch import Fitted, engine_for, named_weights, slabs
-from bayesboot.study._scenario import Scenario, as_list, scenarios
+from bayesboot._bootstrap.streams import RandomWeights
+from bayesboot._diagnostics.warning import warn
+from bayesboot._intervals.calibration import Evidence
+from bayesboot._intervals.methods import METHODS, limits
+from bayesboot._model import Model
+from bayesboot._parallel import Runner, require_memory
+from bayesboot._regression.regression import regression_of
+from bayesboot.study._scenario import (
+    Fitted,
+    Scenario,
+    as_list,
+    engine_for,
+    named_weights,
+    scenarios,
+    slabs,
+)
 
 
 @dataclass(frozen=True)

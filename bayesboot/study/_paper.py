@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesboot._arguments import Seed, resolve_seed
 from bayesboot._arrays import Array
-from bayesboot._examples import EXAMPLES, load_example
+from bayesboot._io.examples import EXAMPLES, load_example
 from bayesboot._model import Model
 from bayesboot._sample import sample
 from bayesboot.study._coverage import coverage

@@ -9,14 +9,13 @@ import xarray as xr
 
 from bayesboot._arguments import Seed, check_count, check_direction, resolve_seed
 from bayesboot._arrays import Array
-from bayesboot._engine.linalg import decompose
-from bayesboot._errors import warn
-from bayesboot._execution.resources import require_memory
-from bayesboot._execution.runner import Runner
-from bayesboot._model import Model, regression_of
-from bayesboot._sampling.streams import RandomWeights
-from bayesboot.study._batch import Fitted, engine_for, named_weights, slabs
-from bayesboot.study._scenario import Scenario, scenarios
+from bayesboot._bootstrap.streams import RandomWeights
+from bayesboot._diagnostics.warning import warn
+from bayesboot._model import Model
+from bayesboot._optimize.solver import decompose
+from bayesboot._parallel import Runner, require_memory
+from bayesboot._regression.regression import regression_of
+from bayesboot.study._scenario import Fitted, Scenario, engine_for, named_weights, scenarios, slabs
 
 _Task = tuple[int, range, bool]  # a scenario, its data sets, and whether to recycle them
 

@@ -1,4 +1,4 @@
-"""Simulated data sets: a model's curve at known parameters, on a design, with noise."""
+"""Simulated data sets: a curve at known parameters with noise, fitted and refitted in batches."""
 
 from __future__ import annotations
 
@@ -8,18 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from bayesboot._arguments import check_count, check_number
+from bayesboot._arguments import check_choice, check_count, check_number
 from bayesboot._arrays import Array, divide
-from bayesboot._data.columns import Labels
-from bayesboot._data.frame import require_column
-from bayesboot._engine.problem import Problem
-from bayesboot._errors import warn
-from bayesboot._regression.design import Design, noise_column
+from bayesboot._bootstrap.streams import (
+    SCHEMES,
+    Grouping,
+    RandomWeights,
+    Units,
+    as_scheme,
+    generator,
+    row_weights,
+)
+from bayesboot._diagnostics.warning import warn
+from bayesboot._intervals.sandwich import Sandwich
+from bayesboot._io.frame import Labels, require_column
+from bayesboot._optimize.optimum import settle
+from bayesboot._optimize.problem import ENGINES, Problem, choose_engine
+from bayesboot._optimize.refit import Refitter, chunk_size
+from bayesboot._optimize.solver import decompose
 from bayesboot._regression.fit import optimum_of
-from bayesboot._regression.parameters import by_parameter, finite
-from bayesboot._regression.regression import Regression
-from bayesboot._sampling.grouping import Grouping
-from bayesboot._sampling.streams import Units, generator
+from bayesboot._regression.regression import Design, Regression, noise_column
+from bayesboot._regression.specification import by_parameter, finite
 
 _DATA_STREAM = 0  # the first entry of a generator's key; weights have 1
 
@@ -168,3 +177,61 @@ def _noise(regression: Regression, noise: Any, own_rows: bool) -> Callable[..., 
     leverage = np.einsum("ij,jk,ik->i", optimum.jacobian, optimum.unit_cov, optimum.jacobian)
     unexplained = np.where(leverage < 1 - 1e-6, 1 - leverage, 0)
     return np.sqrt(divide(optimum.residual**2, unexplained, optimum.variance))
+
+
+def named_weights(weights: Any, scenario: Scenario) -> dict[str, RandomWeights]:
+    """One scheme or several, by their labels."""
+    found = {}
+    for item in as_list("weights", weights):
+        if (scheme := as_scheme(item)) is None:
+            raise TypeError(f"A study's weights must be names or schemes, not {type(item)}.")
+        source = RandomWeights(scheme, scenario.seed)
+        source.check(scenario.units)
+        label = next((name for name, known in SCHEMES.items() if known == scheme), source.name)
+        while label in found:
+            label += "'"
+        found[label] = source
+    return found
+
+
+def engine_for(scenarios: list[Scenario], engine: str, refits: int) -> str:
+    """One engine for a whole study."""
+    largest = max((scenario.template for scenario in scenarios), key=lambda p: p.n_rows)
+    return choose_engine(largest, check_choice("engine", engine, ENGINES), refits, pooling=False)
+
+
+def slabs(scenario: Scenario, datasets: int, draws: int) -> list[range]:
+    """The data sets of each task."""
+    width = int(np.clip(2 * chunk_size(scenario.template) // draws, 1, 1024))
+    return [range(datasets)[first : first + width] for first in range(0, datasets, width)]
+
+
+class Fitted:
+    """Those of some data sets that have a unique optimum near the truth, marked by `ok`."""
+
+    def __init__(self, scenario: Scenario, datasets: range) -> None:
+        problem = scenario.simulate(datasets)
+        optima = settle(problem, np.tile(scenario.truth, (len(datasets), 1)))
+        self.ok = optima.converged & ~optima.undetermined.any(-1)
+        kept = np.flatnonzero(self.ok)
+        self.scenario, self.numbers = scenario, np.array(datasets)[kept]
+        self.problem, self.optima = problem.sets(kept), optima[kept]
+
+    def sandwich(self) -> Sandwich:
+        """The linearisation of each fit."""
+        optima = self.optima
+        basis = decompose(optima.jacobian, optima.scale, rank=optima.rank)
+        of_row = self.scenario.units.of_row
+        return Sandwich(basis, optima.residual, optima.variance, optima.dof, of_row)
+
+    def refit(self, weights: RandomWeights, draws: int, engine: str) -> dict[str, Array]:
+        """The arrays of `Refitter`, ending in (data sets, draws)."""
+        refitter = Refitter.at(self.problem, self.optima, engine)
+        weights = replace(weights, compiled=engine == "numba")
+        units = [self.scenario.weight_units(int(number)) for number in self.numbers]
+        size, sets = max(2 * chunk_size(self.problem) // len(units), 1), np.arange(len(units))
+        parts = [
+            refitter(row_weights(weights, units, first, min(size, draws - first)), sets)
+            for first in range(0, draws, size)
+        ]
+        return {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}

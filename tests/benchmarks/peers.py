@@ -80,7 +80,7 @@ if __name__ == "__main__":
     times = {name: race({0: lambda f=f, n=n: f(n)}, 3)[0] for name, (f, n) in peers.items()}
     found = {name: (times[name] * DRAWS / n, np.std(f(n))) for name, (f, n) in peers.items()}
     if shutil.which("Rscript"):
-        path = str(resources.files("bayesboot._examples") / "chwirut1.csv")
+        path = str(resources.files("bayesboot._io") / "data" / "chwirut1.csv")
         done = subprocess.run(["Rscript", "-e", R_LOOP, path], capture_output=True, text=True)
         if done.returncode == 0:
             found["R `minpack.lm`, analytic Jacobian"] = tuple(map(float, done.stdout.split()))

@@ -12,8 +12,10 @@ from llvmlite import binding
 from numba import config, njit
 from numba.core.errors import TypingError
 
-from bayesboot._engine import vecmath
-from bayesboot._engine.vecmath import accumulate, cos, exp, log, power, sin
+from bayesboot._kernels.compiled import VECTORISED
+from bayesboot._kernels.exp_log import exp, log, power
+from bayesboot._kernels.intrinsics import accumulate
+from bayesboot._kernels.trigonometry import cos, sin
 
 # The largest error allowed, in units in the last place.
 ULPS = {
@@ -60,7 +62,7 @@ needs_avx2 = pytest.mark.skipif(
 
 @functools.cache
 def compiled(name):
-    function = getattr(vecmath, name)
+    function = VECTORISED[name]
 
     def unary(out, x):
         for i in range(x.size):
@@ -135,7 +137,7 @@ def is_vectorised(kernel):
 
 
 def test_exports():
-    assert set(vecmath.__all__) == {*ULPS, "accumulate", "log_of_normal"}
+    assert set(VECTORISED) == set(ULPS)
 
 
 def test_the_unchecked_logarithm_is_the_logarithm_on_normal_numbers():

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import bayesboot as bb
-from bayesboot._execution import progress, remote
+from bayesboot import _parallel
 from tests.support import decay, draws_of, messages, said, sample
 
 MODEL = decay(3000)
@@ -109,7 +109,7 @@ def test_a_lost_dask_worker_changes_nothing(dask, tmp_path):
 
 
 def test_a_worker_without_the_file_is_sent_the_job(processes, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote.Path, "write_bytes", lambda path, payload: None)
+    monkeypatch.setattr(_parallel.Path, "write_bytes", lambda path, payload: None)
     assert np.array_equal(run(tmp_path, processes), run(tmp_path))
 
 
@@ -173,7 +173,7 @@ def test_blas_has_one_thread_during_a_run_only():
     ("quiet", "enabled", "shown"), [(0, True, True), (0, False, False), (1e9, True, False)]
 )
 def test_the_progress_bar_is_for_long_runs(monkeypatch, capsys, quiet, enabled, shown):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", quiet)
     bb.sample(MODEL, draws=200, progressbar=enabled, engine="numpy")
     captured = capsys.readouterr()
     assert ("800/800" in captured.err) == shown and not captured.out

@@ -4,11 +4,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from bayesboot._engine import numba_sums, numpy_sums
-from bayesboot._engine.curves import SymbolicCurve
-from bayesboot._expression.functions import FUNCTIONS
-from bayesboot._expression.graph import Graph
-from bayesboot._expression.parser import parse_expression
+from bayesboot._curves.expression import SymbolicCurve
+from bayesboot._formula.functions import FUNCTIONS
+from bayesboot._formula.graph import Graph
+from bayesboot._formula.parser import parse_expression
+from bayesboot._kernels import compiled, numpy_sums
 
 SAME = (
     "exp expm1 log log1p log10 sqrt sin cos tan sinh cosh tanh erf erfc gamma cbrt floor ceil sign"
@@ -85,10 +85,10 @@ def test_numpy(text):
 def test_numba(part):
     texts = list(REFERENCES)[part::3]
     expected = expected_sums(lambda u: sum(REFERENCES[text](u) for text in texts), 1.03, X)
-    assert sums(numba_sums, " + ".join(texts), 1.03, X) == pytest.approx(expected, rel=1e-11)
+    assert sums(compiled, " + ".join(texts), 1.03, X) == pytest.approx(expected, rel=1e-11)
 
 
-@pytest.mark.parametrize("engine", [numpy_sums, numba_sums])
+@pytest.mark.parametrize("engine", [numpy_sums, compiled])
 @pytest.mark.parametrize(
     ("text", "x", "value", "slope"),
     [
@@ -102,7 +102,7 @@ def test_derivatives_take_their_limits(engine, text, x, value, slope):
     assert sums(engine, text, 2.0, np.array([float(x)])) == [value**2 / 2, value * slope, slope**2]
 
 
-@pytest.mark.parametrize("engine", [numpy_sums, numba_sums])
+@pytest.mark.parametrize("engine", [numpy_sums, compiled])
 @pytest.mark.parametrize("text", ["maximum(log(-a*x), 0)", "minimum(0, sqrt(-a*x))"])
 def test_nan_is_not_lost(engine, text):
     assert np.isnan(sums(engine, text, 2.0, X)[0])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayesboot._expression.parser import (
+from bayesboot._formula.parser import (
     MAX_BRACKETS,
     MAX_LENGTH,
     Symbol,

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayesboot as bb
-from bayesboot._sampling.streams import RandomWeights, Units
+from bayesboot._bootstrap.streams import RandomWeights, Units
 from bayesboot.weights import Dirichlet, Exponential, Multinomial
 from tests.support import decay, draws_of, messages, said, sample, weights_of
 

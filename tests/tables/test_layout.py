@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bayesboot._tables import read_table
+from bayesboot._io.table import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,7 +9,7 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from bayesboot._tables import load, read_table
+from bayesboot._io.table import load, read_table
 
 seeded = settings(
     max_examples=150,

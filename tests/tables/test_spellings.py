@@ -5,7 +5,7 @@ import re
 import pandas as pd
 import pytest
 
-from bayesboot._tables import load, read_table
+from bayesboot._io.table import load, read_table
 from tests.shared import reference
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayesboot._tables import load, read_table
+from bayesboot._io.table import load, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from bayesboot._tables import load, read_table
+from bayesboot._io.table import load, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ROWS = [["x", "y"], [1, 1.234], [2, 987]]

@@ -1,1 +1,0 @@
-"""What is computed from a result: intervals, derived quantities, predictions and comparisons."""

@@ -1,0 +1,270 @@
+"""What `sample` needs to know of any model, and how a regression provides it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bayesboot._arrays import Array, positions_by_code
+from bayesboot._bootstrap.streams import Units
+from bayesboot._diagnostics.warning import FitError
+from bayesboot._io.frame import Labels
+from bayesboot._optimize.optimum import Optima
+from bayesboot._optimize.problem import Problem, choose_engine
+from bayesboot._optimize.refit import Refitter, chunk_size
+from bayesboot._optimize.search import find_optima
+from bayesboot._regression.fit import failure, findings, of_model, optimum_of
+from bayesboot._regression.regression import Regression
+from bayesboot._results.container import ROW_DIM, storable
+
+
+class Variable(NamedTuple):
+    """A posterior variable, less its chain, draw and `by` dimensions."""
+
+    name: str
+    dims: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
+
+    @property
+    def size(self) -> int:
+        """The number of its scalars."""
+        return int(np.prod(self.shape))
+
+
+@dataclass
+class Level:
+    """One independent fit, with m scalars in all its variables, p parameters and k coordinates.
+
+    The coordinates are the parameters and, for least squares, then the noise. The r *working
+    rows* linearise the fit: JᵀJ is its curvature, and J times the residual, summed over a unit,
+    is that unit's score. For least squares they are the rows of the data.
+    """
+
+    rows: Array | None  # of the data; None for all
+    units: Units
+    estimate: Array  # (m,)
+    gradient: Array  # (m, k)
+    jacobian: Array  # (r, p)
+    residual: Array  # (r,)
+    unit: Array  # (r,); -1 for a working row that takes no weight, such as a prior's
+    scale: Array  # (p,), one over the lengths of the Jacobian's columns, times any one number
+    step: Array  # (k,), small enough for differencing
+    rank: int
+    variance: float  # of the noise: 1 for a likelihood
+    dof: float  # of that variance: infinite for a likelihood
+    label: Any = None  # of `by`
+    notes: dict[str, str] = field(default_factory=dict)  # warnings, by their kind
+
+
+class Batch(NamedTuple):
+    """Levels that have equally many rows, and what refits them.
+
+    ``refit(weights, sets)`` is picklable. It takes row weights (sets, draws, rows) and positions
+    in `levels`, and returns arrays that end in (sets, draws): ``values``, with the m scalars
+    first and never NaN, and any number for ``sample_stats``, among them ``status``.
+    """
+
+    refit: Callable[[Array, Array], dict[str, Array]]
+    levels: list[int]
+    chunk_size: int  # refits in a task
+
+
+@dataclass
+class Prepared:
+    """A model that is fitted, and ready for its refits."""
+
+    variables: list[Variable]
+    coords: dict[str, Any]
+    levels: list[Level]
+    batches: list[Batch]
+    groups: dict[str, xr.Dataset]  # observed_data and constant_data
+    settings: dict[str, Any]  # kind, engine, parameters (names), noise (a name), and any others
+    threaded: bool  # whether refits release the interpreter and can share an object
+    notes: list[str] = field(default_factory=list)  # warnings about the model as a whole
+    averaging: bool = False  # a statistic that only the weights' ratios affect
+    by: str | None = None  # the dimension of the levels
+    failures: dict[Any, str] = field(default_factory=dict)  # levels that have no fit, and why
+
+
+class Request(NamedTuple):
+    """What `sample` was asked for, as far as a model has to know."""
+
+    draws: int  # in all chains
+    engine: str
+    by: tuple[str, Labels] | None
+    units: Callable[[Array | None, Any], Units]  # of some rows (None: all), and their label
+
+
+class Target(Protocol):
+    """A `Model`, a `Statistic` or a PyMC model."""
+
+    @property
+    def n_rows(self) -> int:
+        """The number of observations."""
+
+    @property
+    def n_scalars(self) -> int:
+        """The size of one draw of one level."""
+
+    def labels(self, spec: Any, role: str) -> Labels:
+        """The groups that `cluster`, `strata` or `by` names or gives."""
+
+    def rows(self, which: Array) -> str:
+        """Name some observations for a message."""
+
+    def prepare(self, request: Request) -> Prepared:
+        """Fit."""
+
+
+class LeastSquaresTarget:
+    """The `Target` of a `Model`."""
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression = regression
+        self.n_rows, self.n_scalars = regression.y.size, len(regression.labels) + 1
+        self.labels, self.rows = regression.frame.labels, regression.frame.rows
+
+    def prepare(self, request: Request) -> Prepared:
+        """Fit."""
+        regression, stored = self.regression, self.regression.stored_names
+        variables = [
+            Variable(p.name, (), (), p.lower, p.upper)
+            if p.group is None
+            else Variable(p.name, (stored[p.group],), p.start.shape, p.lower, p.upper)
+            for p in regression.parameters
+        ]
+        prepared = Prepared(
+            variables=[*variables, Variable(regression.noise_name, lower=0.0)],
+            coords={stored[name]: group.levels for name, group in regression.groups.items()},
+            levels=[],
+            batches=[],
+            groups=self._data(),
+            settings={
+                "kind": "least squares",
+                "model": regression.text,
+                "parameters": [parameter.name for parameter in regression.parameters],
+                "noise": regression.noise_name,
+                "fixed": regression.fixed,
+            },
+            threaded=not regression.problem.opaque,
+            notes=list(of_model(regression).values()),
+        )
+        if request.by is None:
+            engine = choose_engine(regression.problem, request.engine, request.draws)
+            optima, notes = optimum_of(regression)
+            prepared.levels.append(_level(optima[0], None, request.units(None, None), None, notes))
+            refitter = Refitter.at(regression.problem, optima, engine)
+            prepared.batches.append(Batch(refitter, [0], chunk_size(refitter.problem)))
+        else:
+            engine = self._prepare_levels(prepared, request, *request.by)
+        prepared.settings["engine"] = engine
+        return prepared
+
+    def _data(self) -> dict[str, xr.Dataset]:
+        regression, stored = self.regression, self.regression.stored_names
+        constant = dict(zip(regression.predictors, regression.columns, strict=True))
+        constant |= {name: group.levels[group.codes] for name, group in regression.groups.items()}
+        if regression.sigma_column is not None:
+            constant[regression.sigma_column] = regression.sigma
+        rows = xr.Coordinates({ROW_DIM: regression.frame.kept.copy()})
+
+        def dataset(columns: dict[str, Any]) -> xr.Dataset:
+            return xr.Dataset({stored[k]: (ROW_DIM, v.copy()) for k, v in columns.items()}, rows)
+
+        observed = {regression.response: regression.y}
+        return {"observed_data": dataset(observed), "constant_data": dataset(constant)}
+
+    def _prepare_levels(self, prepared: Prepared, request: Request, name: str, by: Labels) -> str:
+        """Fit the levels in batches of equal shape, and return the engine."""
+        regression, whole = self.regression, self.regression.problem
+        if name in regression.groups:
+            raise ValueError(
+                f"by={name!r} gives every parameter a value for each level; remove [{name}] from "
+                "the formula, or leave out by=."
+            )
+        taken = [*regression.stored_names.values(), *(v.name for v in prepared.variables)]
+        prepared.by = regression.stored_names.get(name) or storable(name, taken)
+        prepared.groups["constant_data"][prepared.by] = (ROW_DIM, by.levels[by.codes])
+        rows = positions_by_code(by.codes, by.levels.size)
+        shapes: dict[tuple[int, bytes], dict[int, Units]] = {}
+        for code, label in enumerate(by.levels.tolist()):
+            try:
+                if rows[code].size <= whole.n_parameters:
+                    raise ValueError(
+                        f"It has {rows[code].size} rows, and needs more than its "
+                        f"{whole.n_parameters} parameters."
+                    )
+                units = request.units(rows[code], label)
+            except ValueError as reason:
+                prepared.failures[label] = str(reason)
+            else:
+                pattern = b"" if whole.index is None else whole.index[:, rows[code]].tobytes()
+                shapes.setdefault((rows[code].size, pattern), {})[code] = units
+
+        # The refits of all the levels together pass over every row once for each draw.
+        engine = choose_engine(whole, request.engine, request.draws, pooling=False)
+        found: dict[int, Level] = {}
+        batches = []
+        for members in shapes.values():
+            codes = np.array(list(members))
+            problem = _stacked(whole, np.array([rows[code] for code in codes]))
+            optima, detours = find_optima(problem, regression.start)
+            for d, code in enumerate(codes.tolist()):
+                label, optimum = by.levels[code].item(), optima[d]
+                if not optimum.converged:
+                    prepared.failures[label] = failure(regression, problem.sets([d]), optimum)
+                    continue
+                notes = findings(regression, problem.sets([d]), optimum, detours.get(d))
+                found[code] = _level(optimum, rows[code], members[code], label, notes)
+            if (good := np.flatnonzero(optima.converged)).size:
+                batches.append((Refitter.at(problem.sets(good), optima[good], engine), codes[good]))
+        if not found:
+            label, why = next(iter(prepared.failures.items()))
+            raise FitError(f"No level of {name!r} could be fitted. Level {label!r}: {why}")
+        order = sorted(found)
+        prepared.levels = [found[code] for code in order]
+        prepared.batches = [
+            Batch(refitter, np.searchsorted(order, codes).tolist(), chunk_size(refitter.problem))
+            for refitter, codes in batches
+        ]
+        return engine
+
+
+def _stacked(whole: Problem, rows: Array) -> Problem:
+    """A data set for each row of `rows`."""
+    return replace(
+        whole,
+        columns=whole.columns[:, 0][:, rows],
+        y=whole.y[0, rows],
+        precision=None if whole.precision is None else whole.precision[0, rows],
+        index=None if whole.index is None else whole.index[:, rows[0]],
+    )
+
+
+def _level(
+    optimum: Optima, rows: Array | None, units: Units, label: Any, notes: dict[str, str]
+) -> Level:
+    # An exact fit's residuals are rounding, which must not pass for noise.
+    variance = 0.0 if optimum.exact else float(optimum.variance)
+    estimate = np.append(optimum.theta, np.sqrt(optimum.variance))
+    scale = np.append(optimum.scale, estimate[-1] / np.sqrt(optimum.dof) or 1.0)
+    return Level(
+        rows,
+        units,
+        estimate,
+        gradient=np.eye(estimate.size),
+        jacobian=optimum.jacobian,
+        residual=optimum.residual * ~optimum.exact,
+        unit=np.arange(units.count) if units.of_row is None else units.of_row,
+        scale=optimum.scale,
+        step=np.maximum(1e-3 * scale, 1e-8 * np.abs(estimate)),
+        rank=int(optimum.rank),
+        variance=variance,
+        dof=float(optimum.dof),
+        label=label,
+        notes=notes,
+    )

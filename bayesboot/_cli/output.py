@@ -1,0 +1,150 @@
+"""What the command prints, and the files that it writes."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesboot._diagnostics.warning import printable
+from bayesboot._postprocess.interval import evidence_for, interval
+from bayesboot._results.container import Result
+from bayesboot._results.record import Record
+
+
+class Report:
+    """What the command prints."""
+
+    def __init__(self, result: Result, prob: float, method: str) -> None:
+        record = Record(result)
+        scalars = record.scalars([str(name) for name in record.raw().data_vars])
+        spread = evidence_for(record, scalars).spread
+        self.table = interval(result, prob, method=method)
+        self.table.insert(1, "std_error", np.where(spread.flat, np.inf, np.sqrt(spread.classical)))
+        self.table["mean"], self.table["sd"] = scalars.draws.mean(1), scalars.draws.std(1)
+        settings = record.settings
+        self.facts: dict[str, Any] = {
+            "formula": settings["model"],
+            "rows": int(record.tables.rows.sum()),
+            "dof": int(record.tables.dof.sum()),
+            "rss": float(record.tables.variance @ record.tables.dof),
+            **{key: settings[key] for key in ("fixed", "weights", "cluster", "strata", "by")},
+            **{key: settings[key] for key in ("chains", "draws", "engine")},
+            "seed": record.fit.attrs["random_seed"],
+            "failed_draws": int(record.groups["sample_stats"]["diverging"].sum()),
+            "failed_levels": settings["failed"],
+            "prob": prob,
+            "method": method,
+        }
+
+    def as_json(self, warnings: list[str]) -> str:
+        """Strict JSON, in which an infinite figure is null."""
+        parameters = {
+            label: {key: value if np.isfinite(value) else None for key, value in row.items()}
+            for label, row in self.table.iterrows()
+        }
+        return json.dumps({**self.facts, "parameters": parameters, "warnings": warnings}, indent=2)
+
+    def as_text(self) -> str:
+        """With enough digits to tell the ends of every interval apart."""
+        facts, table = self.facts, self.table
+        with np.errstate(all="ignore"):
+            sharpness = np.log10(table["estimate"].abs() / (table["upper"] - table["lower"]))
+        digits = np.nan_to_num(sharpness + 4, posinf=6).clip(6, 15).astype(int)
+        cells = [
+            [
+                f"{value:.{4 if key in ('std_error', 'sd') else count}g}"
+                for key, value in row.items()
+            ]
+            for count, (_, row) in zip(digits, table.iterrows(), strict=True)
+        ]
+        shown = pd.DataFrame(cells, [printable(label) for label in table.index], table.columns)
+        grouped = "".join(f", {k} {facts[k]}" for k in ("cluster", "strata", "by") if facts[k])
+        held = "".join(f"; {name} fixed at {value:g}" for name, value in facts["fixed"].items())
+        lines = [
+            " ".join(facts["formula"].split()),
+            f"{facts['rows']} rows, {facts['dof']} degrees of freedom, "
+            f"rss {facts['rss']:.7g}{held}",
+            f"{facts['chains'] * facts['draws']} draws, {facts['weights']} weights{grouped}, "
+            f"seed {facts['seed']}",
+        ]
+        with pd.option_context("display.max_colwidth", None):
+            body = shown.to_string(col_space=11)
+        key = (
+            f"lower, upper: {100 * facts['prob']:g}% {facts['method']} interval. "
+            "std_error: classical. mean, sd: of the raw draws."
+        )
+        return "\n".join([*map(printable, lines), "", body, "", key])
+
+
+# Any other name, such as results.xlsx, asks for another format and may well hold data.
+_SUFFIXES = {
+    "--output": (".nc", ".nc4", ".netcdf", ".h5", ".hdf5"),
+    "--plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
+}
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
+
+
+def _same(first: Path, second: Path) -> bool:
+    return first == second or (first.exists() and second.exists() and first.samefile(second))
+
+
+def checked_outputs(source: str | None, given: dict[str, str | None]) -> dict[str, Path]:
+    """The path of each option that has one, once it is known to be safe and writable."""
+    taken = (
+        {}
+        if source is None
+        else {"the input file": Path(os.path.realpath(os.path.expanduser(source)))}
+    )
+    paths = {}
+    for option, text in given.items():
+        if text is None:
+            continue
+        path = Path(os.path.realpath(os.path.expanduser(text)))
+        refusal = f"{option} {text!r} cannot be written"
+        for owner, other in taken.items():
+            if _same(path, other):
+                raise ValueError(f"{refusal}: it would overwrite {owner}.")
+        if text.endswith(("/", os.sep)) or (path.exists() and not path.is_file()):
+            raise ValueError(f"{refusal}: it is a directory, or not a regular file.")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise ValueError(f"{refusal}: it is read-only.")
+        try:
+            (probe := _beside(path)).touch(exist_ok=False)
+            probe.unlink()
+        except OSError as problem:
+            raise ValueError(f"{refusal}: {problem.strerror} ({path.parent}).") from None
+        paths[option] = taken[f"the file of {option}"] = path
+    for option, path in paths.items():
+        if path.suffix.lower() not in _SUFFIXES[option]:
+            raise ValueError(
+                f"{option} {given[option]!r} cannot be written: its name must end in "
+                f"{', '.join(_SUFFIXES[option])}."
+                + " It is a netCDF file; for the figures, use --json."
+                * (option == "--output")
+            )
+    return paths
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[str]:
+    """A temporary name that becomes `path` if the block succeeds."""
+    temporary = _beside(path)
+    try:
+        yield str(temporary)
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        with suppress(OSError):  # there is no old file, or the file system has no permissions
+            shutil.copymode(path, temporary)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,1 +1,0 @@
-"""The user's data: containers, numbers and labels, checked once."""

@@ -1,0 +1,1 @@
+"""Every warning: its code and its words."""

@@ -1,1 +1,0 @@
-"""Running a job's tasks: on threads, executors or Dask, with progress and limits."""

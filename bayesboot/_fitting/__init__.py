@@ -1,1 +1,0 @@
-"""Finding and judging the least-squares optimum, and refitting it under weights. Arrays only."""

@@ -1,0 +1,225 @@
+"""Formula text to an expression, against a list of allowed syntax. Nothing typed is executed."""
+
+import ast
+import itertools
+import math
+import re
+import warnings
+from functools import reduce
+from typing import NamedTuple
+
+from bayesboot._diagnostics.warning import quoted, suggestion
+from bayesboot._formula.functions import FUNCTIONS, both, either
+from bayesboot._formula.graph import Expression, Graph, Term
+
+MAX_LENGTH = 10_000
+MAX_BRACKETS = 50
+MAX_CHAIN = 500
+
+_TOKEN = re.compile(
+    r"""(?P<number>(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+      | (?P<name>`[^`]+`|[^\W\d]\w*)(?:\s*\[(?P<subscript>(?:`[^`]*`|[^\[\]`])*)\])?
+      | (?P<sign>\*\*|//|[<>=!]=|[-+*/%^(),<>&|−×·])
+      | (?P<other>\S)""",
+    re.VERBOSE,
+)
+_SIGNS = {"^": "**", "−": "-", "×": "*", "·": "*"}
+_KEYWORDS = ("and", "or", "not", "if", "else")
+_HINTS = {
+    ".": "attribute access is not allowed; write exp(x) for np.exp(x), and put a column name "
+    "that holds a dot in backticks",
+    "=": "'=' is not allowed; write 'response ~ expression', and pass arguments by position",
+    "~": "'~' may stand only once, between the response and the expression",
+    "`": "a backtick is not closed",
+    **dict.fromkeys("'\"", "text is not allowed; a parameter per level is written Vm[column]"),
+    **dict.fromkeys("[]", "square brackets may only hold one name, as in Vm[column]"),
+}
+_OPERATORS: dict[type, str] = {
+    **{ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"},
+    **{ast.Pow: "power", ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater"},
+    **{ast.GtE: "greater_equal", ast.Eq: "equal", ast.NotEq: "not_equal"},
+}
+
+
+class Symbol(NamedTuple):
+    """A name in a formula, with what stands in square brackets after it."""
+
+    name: str
+    subscript: str | None = None
+
+
+class Parsed(NamedTuple):
+    """An expression whose inputs are symbols, and those symbols in the order of the text."""
+
+    text: str
+    expression: Expression
+    symbols: tuple[Symbol, ...]
+
+
+class _SyntaxProblemError(Exception):
+    """What is wrong with the text; `parse_expression` adds the context."""
+
+
+def parse_formula(text: str) -> tuple[Parsed, Parsed]:
+    """Parse ``response ~ expression`` into its two sides."""
+    _check_length(text)
+    sides = re.fullmatch(r"((?:`[^`]*`|[^~`])*)~(.*)", text, re.DOTALL)
+    if sides is None:
+        raise ValueError(
+            f"A formula reads 'response ~ expression', such as 'y ~ a*exp(-k*x)'; "
+            f"found no '~' outside backticks in {_excerpt(text)}."
+        )
+    return parse_expression(sides[1]), parse_expression(sides[2])
+
+
+def parse_expression(text: str) -> Parsed:
+    """Parse one side of a formula."""
+    _check_length(text)
+    try:
+        source, symbols = _rename(text)
+        expression = _Translator(symbols).translate(_tree(source))
+    except _SyntaxProblemError as problem:
+        raise ValueError(f"In the formula {_excerpt(text)}: {problem}") from None
+    used = [symbol for symbol in symbols if symbol in expression.inputs]
+    return Parsed(text.strip(), expression, tuple(used))
+
+
+def _excerpt(text: str) -> str:
+    text = text.strip()
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def _check_length(text: str) -> None:
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"The formula has {len(text):,} characters; the limit on its length is "
+            f"{MAX_LENGTH:,}. Write the model as a function."
+        )
+
+
+def _unquote(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "`'\"" else text
+
+
+def _rename(text: str) -> tuple[str, list[Symbol]]:
+    """Replace each name by a placeholder, so that Python's keywords and quirks do not apply."""
+    symbols: dict[Symbol, int] = {}
+    words, depth = [], 0
+    for token in _TOKEN.finditer(text):
+        if token["other"]:
+            hint = _HINTS.get(token[0], f"{token[0]!r} is not allowed outside backticks")
+            raise _SyntaxProblemError(hint + ".")
+        if token["name"] and token[0] not in _KEYWORDS:
+            subscript = token["subscript"]
+            symbol = Symbol(_unquote(token["name"]), subscript and _unquote(subscript))
+            words.append(f"n{symbols.setdefault(symbol, len(symbols))}")
+        else:
+            words.append(_SIGNS.get(token[0], token[0]))
+        depth += (token[0] == "(") - (token[0] == ")")
+        if depth > MAX_BRACKETS:
+            raise _SyntaxProblemError(f"the nesting of brackets passes the limit, {MAX_BRACKETS}.")
+    if not words:
+        raise _SyntaxProblemError("one side is empty.")
+    if depth:
+        raise _SyntaxProblemError("the brackets do not match.")
+    return " ".join(words), list(symbols)
+
+
+def _tree(source: str) -> list[ast.AST]:
+    """The syntax tree's nodes, each after all that it contains."""
+    too_deep = _SyntaxProblemError(f"the nesting of operations passes the limit, {MAX_CHAIN}.")
+    try:
+        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+            layers: list[list[ast.AST]] = [[ast.parse(source, mode="eval").body]]
+    except SyntaxError:
+        raise _SyntaxProblemError(
+            "invalid syntax; write every product with *, and put a column name that holds "
+            "spaces or signs in backticks."
+        ) from None
+    except (RecursionError, MemoryError):
+        raise too_deep from None
+    while layer := [
+        child
+        for node in layers[-1]
+        for child in ast.iter_child_nodes(node)
+        if isinstance(child, ast.expr) and child is not getattr(node, "func", None)
+    ]:
+        layers.append(list(layer))
+        if len(layers) > MAX_CHAIN:
+            raise too_deep
+    return [node for layer in reversed(layers) for node in layer]
+
+
+def _is_condition(node: ast.AST) -> bool:
+    logical = ast.BitAnd | ast.BitOr | ast.And | ast.Or | ast.Not
+    return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), logical)
+
+
+class _Translator:
+    def __init__(self, symbols: list[Symbol]) -> None:
+        self.symbols = symbols
+        self.graph = Graph()
+        self.terms: dict[ast.AST, Term] = {}
+
+    def translate(self, nodes: list[ast.AST]) -> Expression:
+        for node in nodes:
+            term = self.terms[node] = self._term(node)
+            if term.constant is not None and not math.isfinite(term.constant):
+                raise _SyntaxProblemError("a constant is not finite, or too large for float64.")
+        return self.graph.finish([self.terms[nodes[-1]]])
+
+    def _term(self, node: ast.AST) -> Term:
+        terms = self.terms
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return self.graph.term(value if value < 10**308 else math.inf)
+            case ast.Name(id=name):
+                return self.graph.input(self.symbols[int(name[1:])])
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(self.symbols[int(name[1:])], [terms[a] for a in arguments])
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return terms[operand]
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return -terms[operand]
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return terms[operand].apply("equal", 0)
+            case ast.BinOp(left=left, op=op, right=right):
+                return self._binary(left, op, right)
+            case ast.BoolOp(op=op, values=values):
+                return reduce(
+                    both if isinstance(op, ast.And) else either, map(terms.__getitem__, values)
+                )
+            case ast.Compare(left=left, ops=ops, comparators=others):
+                pairs = zip(ops, itertools.pairwise([left, *others]), strict=True)
+                return reduce(both, (self._binary(a, op, b) for op, (a, b) in pairs))
+            case ast.IfExp(test=test, body=body, orelse=orelse):
+                return terms[test].apply("where", terms[body], terms[orelse])
+        raise _SyntaxProblemError(
+            "only numbers, names, arithmetic, comparisons and calls of known functions are "
+            "allowed; write every product with *, and decimals with a point."
+        )
+
+    def _binary(self, left: ast.AST, op: ast.AST, right: ast.AST) -> Term:
+        a, b = self.terms[left], self.terms[right]
+        if isinstance(op, ast.BitAnd | ast.BitOr):
+            if not (_is_condition(left) and _is_condition(right)):
+                raise _SyntaxProblemError("& and | join bracketed comparisons: (x > 0) & (x < 1).")
+            return both(a, b) if isinstance(op, ast.BitAnd) else either(a, b)
+        if isinstance(op, ast.FloorDiv | ast.Mod):
+            whole = (a / b).apply("floor")
+            return a - b * whole if isinstance(op, ast.Mod) else whole
+        return a.apply(_OPERATORS[type(op)], b)
+
+    def _call(self, symbol: Symbol, arguments: list[Term]) -> Term:
+        if symbol.subscript is not None or symbol.name not in FUNCTIONS:
+            raise _SyntaxProblemError(
+                f"unknown function {symbol.name!r}.{suggestion(symbol.name, FUNCTIONS)} A product "
+                f"needs a *. The functions are {quoted(FUNCTIONS, 12)}."
+            )
+        count, build = FUNCTIONS[symbol.name]
+        if len(arguments) != count:
+            raise _SyntaxProblemError(
+                f"{symbol.name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}."
+            )
+        return build(*arguments)

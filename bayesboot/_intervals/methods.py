@@ -1,0 +1,72 @@
+"""The interval methods. Each returns limits with a last axis of lower and upper."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from bayesboot._arrays import Array, divide
+from bayesboot._intervals.calibration import Evidence, calibrated_quantile, quantile
+
+
+def _tails(prob: float) -> Array:
+    return np.array([(1 - prob) / 2, (1 + prob) / 2])
+
+
+def percentile(ordered: Array, prob: float) -> Array:
+    """Equal tails of sorted draws."""
+    return quantile(ordered, _tails(prob))
+
+
+def hdi(ordered: Array, prob: float) -> Array:
+    """The shortest interval of sorted draws, by ArviZ's rule."""
+    size = ordered.shape[-1]
+    span = min(int(np.floor(prob * size)), size - 1)
+    first = (ordered[..., span:] - ordered[..., : size - span]).argmin(-1)
+    return np.take_along_axis(ordered, first[..., None] + np.array([0, span]), -1)
+
+
+def _deviations(e: Evidence, level: Array) -> Array:
+    return (quantile(e.ordered, level) - e.estimate[..., None]) / e.tau[..., None]
+
+
+def _basic(e: Evidence, prob: float) -> Array:
+    return e.estimate[..., None] - _deviations(e, _tails(prob)[::-1])
+
+
+def _bca(e: Evidence, prob: float) -> Array:
+    """Efron (1987), with ties counted as SciPy counts them."""
+    size, estimate = e.draws.shape[-1], e.estimate[..., None]
+    below = ((e.draws < estimate).sum(-1) + (e.draws <= estimate).sum(-1)) / 2
+    bias = special.ndtri(below.clip(0.5, size - 0.5) / size)[..., None]
+    acceleration = divide(e.spread.third, 6 * e.spread.jackknife**1.5)[..., None]
+    z = bias + special.ndtri(_tails(prob))
+    level = special.ndtr(bias + z / np.maximum(1 - acceleration * z, 1e-9))
+    return e.clip(estimate + _deviations(e, level))
+
+
+def _wald(e: Evidence, prob: float) -> Array:
+    t = special.stdtrit(np.minimum(e.dof, 1e15)[..., None], _tails(prob))
+    return e.estimate[..., None] + t * np.sqrt(e.spread.classical)[..., None]
+
+
+#: Methods that need nothing but sorted draws.
+OF_DRAWS: dict[str, Callable[[Array, float], Array]] = {"percentile": percentile, "hdi": hdi}
+_OF_EVIDENCE: dict[str, Callable[[Evidence, float], Array]] = {
+    "calibrated": lambda e, prob: calibrated_quantile(e, _tails(prob)),
+    "basic": _basic,
+    # R* divides by one standard error for all draws, and inverting it multiplies by the same.
+    "pivot": _basic,
+    "bca": _bca,
+    "wald": _wald,
+}
+METHODS = ("calibrated", "percentile", "hdi", "basic", "pivot", "bca", "wald")
+
+
+def limits(method: str, evidence: Evidence, prob: float) -> Array:
+    """By any method. Beyond `OF_DRAWS`, an undetermined quantity gets all its range."""
+    if method in OF_DRAWS:
+        return OF_DRAWS[method](evidence.ordered, prob)
+    found = _OF_EVIDENCE[method](evidence, prob)
+    everything = evidence.clip(np.array([-np.inf, np.inf]))
+    return np.where(evidence.spread.flat[..., None] > 0, everything, found)

@@ -1,0 +1,195 @@
+"""Sandwich variances of smooth quantities, in time and memory linear in the rows.
+
+With J = QR, every n × n matrix of the textbook formulas is the identity less a product of rank p,
+so only p × p matrices are formed. Units are rows (HC0, HC2) or clusters (CR0, CR2); the degrees of
+freedom are Bell and McCaffrey's. The derivation is in docs/intervals.md.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from bayesboot._arrays import Array, divide
+from bayesboot._optimize.solver import Basis
+
+_HIDDEN = 1e-6  # a leverage this close to 1 leaves only rounding in the residual
+_SLAB = 2**20  # elements
+
+
+class Spread(NamedTuple):
+    """The sampling variance of quantities, in several senses. Independent parts add up."""
+
+    classical: Array  # if the noise is equal
+    raw: Array  # of the draws, over τ²
+    adjusted: Array  # unbiased if the noise is equal, and consistent if not
+    doubt: Array  # adjusted² over its degrees of freedom
+    hidden: Array  # the part of `adjusted` that no residual shows
+    jackknife: Array  # from leaving out each unit in turn, to first order
+    third: Array  # the jackknife's third moment, scaled like jackknife**1.5
+    flat: Array  # positive if the quantity is undetermined
+
+    @property
+    def dof(self) -> Array:
+        """Satterthwaite's degrees of freedom of `adjusted`."""
+        return divide(self.adjusted**2, self.doubt, 1e9).clip(1, 1e9)
+
+
+#: Multiplying a quantity by c multiplies each field of its `Spread` by c to this power.
+SPREAD_POWERS = (2, 2, 2, 4, 2, 2, 3, 0)
+
+
+def _summing(codes: Array) -> sparse.csr_array:
+    """The matrix that sums by code. A negative code belongs to no group."""
+    rows = np.flatnonzero(codes >= 0)
+    shape = (codes.max() + 1, codes.size)
+    return sparse.csr_array((np.ones(rows.size), (codes[rows], rows)), shape=shape)
+
+
+def _apply(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
+    moved = np.moveaxis(array, axis, 0)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+class Sandwich:
+    """The linearisation of a fit.
+
+    Parameters
+    ----------
+    basis : Basis
+        Of the Jacobian (..., n, p).
+    residual : ndarray
+        (..., n).
+    variance, dof : ndarray
+        The classical noise variance and its degrees of freedom.
+    unit : ndarray, optional
+        The unit of each row, if rows share weights.
+    stratum : ndarray, optional
+        The stratum of each unit.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        residual: Array,
+        variance: Array,
+        dof: Array,
+        unit: Array | None = None,
+        stratum: Array | None = None,
+    ) -> None:
+        self.basis, self.residual, self.stratum = basis, residual, stratum
+        self.variance, self.dof = np.asarray(variance)[..., None], np.asarray(dof)[..., None]
+        q = basis.left
+        self._row_leverage = np.einsum("...ij,...ij->...i", q, q)
+        self._units = None if unit is None else _summing(unit)
+        # Each unit's block of the hat matrix as eigenvalues (..., G, r), eigenvectors
+        # (..., G, r, p) times their roots, and the residuals' coordinates in them (..., G, r).
+        if self._units is None:
+            self._values, self._vectors = self._row_leverage[..., None], q[..., None, :]
+            self._errors = residual[..., None]
+        else:
+            p = q.shape[-1]
+            blocks = [_apply(self._units, q * q[..., j, None], -2) for j in range(p)]
+            values, vectors = np.linalg.eigh(np.stack(blocks, axis=-1))
+            rank = min(p, int(np.diff(self._units.indptr).max()))
+            self._values = np.where(values > 1e-14, values, 0)[..., -rank:]
+            vectors = vectors.swapaxes(-1, -2)[..., -rank:, :]
+            scores = _apply(self._units, q * residual[..., None], -2)
+            self._errors = divide((vectors @ scores[..., None])[..., 0], np.sqrt(self._values))
+            self._vectors = vectors * np.sqrt(self._values)[..., None]
+        self._hidden = self._values > 1 - _HIDDEN
+        self._inflation = np.where(self._hidden, 0, 1 - self._values.clip(max=1 - _HIDDEN))
+        self._inflation = np.sqrt(divide(1, self._inflation))
+
+    @property
+    def leverage(self) -> Array:
+        """The largest leverage within each unit."""
+        return self._values[..., -1]
+
+    @cached_property
+    def _strata(self) -> tuple[sparse.csr_array, Array]:
+        assert self.stratum is not None
+        return _summing(self.stratum), np.bincount(self.stratum)
+
+    def _centred(self, values: Array, axis: int) -> Array:
+        """Values by unit, less the mean of their stratum."""
+        if self.stratum is None:
+            return values
+        summing, counts = self._strata
+        means = _apply(sparse.diags_array(1 / counts) @ summing, values, axis)
+        return values - means.take(self.stratum, axis)
+
+    def spread(self, gradient: Array) -> Spread:
+        """For quantities with the given gradients (..., m, p)."""
+        m, size = gradient.shape[-2], self._vectors.size
+        if m * size <= _SLAB or m == 1:
+            return self._spread(gradient)
+        count = min(m, -(-m * size // _SLAB))
+        parts = [self._spread(part) for part in np.array_split(gradient, count, axis=-2)]
+        return Spread(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+    def _spread(self, gradient: Array) -> Spread:
+        b = gradient @ self.basis.right
+        size = np.einsum("...mp,...mp->...m", b, b)
+        b = divide(b, np.sqrt(size)[..., None])  # fourth powers of the units could overflow
+        *batch, units, rank, p = self._vectors.shape
+        g = b @ self._vectors.reshape(*batch, -1, p).swapaxes(-1, -2)
+        g = g.reshape(*g.shape[:-1], units, rank)  # (..., m, G, r)
+
+        def by_unit(factor: Array) -> Array:
+            return np.einsum("...mgr,...gr->...mg", g, factor)
+
+        raw = self._centred(by_unit(self._errors), -1)
+        adjusted = self._centred(by_unit(self._errors * self._inflation), -1)
+        jackknife = self._centred(by_unit(self._errors * self._inflation**2), -1)
+        jackknife = (jackknife - jackknife.mean(-1, keepdims=True)) * np.sqrt(1 - 1 / units)
+        counts = units if self.stratum is None else self._strata[1][self.stratum]
+        hidden = np.einsum("...mgr,...mgr,...gr->...m", g, g, self._hidden * 1.0)
+        mean, square = self._moments(g * self._inflation[..., None, :, :])
+        # Centring within strata costs variance; restore what equal noise would lose.
+        seen = size * (adjusted**2).sum(-1)
+        if self.stratum is not None:
+            seen *= divide(1 - hidden, mean, 1).clip(min=0)
+        unseen = size * hidden * self.variance
+        return Spread(
+            classical=size * self.variance,
+            raw=size * (raw**2 * counts / np.maximum(counts - 1, 1)).sum(-1),
+            adjusted=seen + unseen,
+            doubt=seen**2 * divide(square, mean**2, 1).clip(0, 1) + unseen**2 / self.dof,
+            hidden=unseen,
+            jackknife=size * (jackknife**2).sum(-1),
+            third=size**1.5 * (jackknife**2 * jackknife).sum(-1),
+            flat=self.basis.undetermined(gradient) * 1.0,
+        )
+
+    def _moments(self, g: Array) -> tuple[Array, Array]:
+        """The traces of Ω and Ω² for Ω = diag(a) − ZZᵀ, the covariance of the adjusted scores."""
+        a = np.einsum("...r,...r->...", g, g)
+        z = self._centred(np.einsum("...mgr,...grp->...mgp", g, self._vectors), -2)
+        lengths, inner = np.einsum("...p,...p->...", z, z), z.swapaxes(-1, -2) @ z
+        if self.stratum is None:
+            first, second = a.sum(-1), (a * a).sum(-1)
+        else:
+            summing, counts = self._strata
+            first = (a * (1 - 1 / counts[self.stratum])).sum(-1)
+            second = (a * a * (1 - 2 / counts[self.stratum])).sum(-1)
+            second += ((_apply(summing, a, -1) / counts) ** 2).sum(-1)
+        square = second - 2 * (a * lengths).sum(-1) + (inner * inner).sum((-1, -2))
+        return first - lengths.sum(-1), square
+
+    def noise_spread(self) -> Spread:
+        """For the residual standard deviation; never less than normal noise would give it."""
+        excess = self.residual**2 - (1 - self._row_leverage) * self.variance
+        excess = excess if self._units is None else _apply(self._units, excess, -1)
+        influence = divide(self._centred(excess, -1), 2 * np.sqrt(self.variance) * self.dof)
+        raw = (influence**2).sum(-1, keepdims=True)
+        classical = self.variance / (2 * self.dof)
+        units = influence.shape[-1]
+        # A few clusters leave that spread itself in doubt, which χ² does not allow for.
+        t = 1 if self._units is None else special.stdtrit(units - 1, 0.975) / special.ndtri(0.975)
+        adjusted = np.maximum(classical, raw * units / (units - 1) * t**2)
+        third = (influence**3).sum(-1, keepdims=True)
+        doubt = adjusted**2 / np.minimum(self.dof, units - 1)
+        return Spread(classical, raw, adjusted, doubt, 0 * raw, raw, third, 0 * raw)

@@ -1,0 +1,273 @@
+"""From the spelling of cells to numbers or labels, with the decimal mark settled."""
+
+import re
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from bayesboot._io.grid import STORED, Grid, Options, option, quote, written
+
+
+class Kind(IntEnum):
+    """The spellings that are treated differently. Those from INTEGER on are numbers."""
+
+    MISSING = 0
+    TEXT = 1
+    INTEGER = 2  # 76, 1 234
+    ZERO_PADDED = 3  # 007
+    UNMARKED = 4  # 1e-3, Inf, or a number stored in a workbook
+    POINT = 5  # 0.02
+    COMMA = 6  # 0,02
+    POINT_GROUPED = 7  # 1,234.5 and 1,234,567
+    COMMA_GROUPED = 8  # 1.234,5 and 1.234.567
+    POINT_UNSURE = 9  # 1.234
+    COMMA_UNSURE = 10  # 1,234
+
+
+MISSING_LABELS = frozenset(
+    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "n.a.", "N.A.", "\\N"]
+)
+# Excel's #N/A in other languages.
+_NOT_AVAILABLE = ["#na", "#nv", "#n/d", "#n/b", "#н/д"]
+# Among labels these can be meant: 'none' and '-' for a control, 'null' for a genotype, 'Na'.
+_MISSING_NUMBERS = frozenset(label.lower() for label in MISSING_LABELS) | frozenset(
+    ["none", "missing", "-nan", "n.a", "-", "--", "---", ".", "?", *_NOT_AVAILABLE]
+)
+
+_PLAIN = str.maketrans(
+    dict.fromkeys("−–—‐‑‒﹣－", "-")
+    | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
+    | dict(zip("０１２３４５６７８９．＋’", "0123456789.+'", strict=True))
+)
+_SPACED = r"[1-9]\d{0,2}(?:[ ']\d{3})+"
+# Fortran's D needs a sign or a decimal mark, since 1D2 is also how wells and clones are named.
+_EXPONENT = r"(?:[ed][+-]?\d+)?"
+_PATTERNS = {
+    Kind.ZERO_PADDED: r"0\d+",
+    Kind.INTEGER: rf"\d+|{_SPACED}",
+    Kind.UNMARKED: r"\d+(?:e[+-]?|d[+-])\d+|inf|infinity",
+    Kind.POINT_UNSURE: r"[1-9]\d{0,2}\.\d{3}",
+    Kind.COMMA_UNSURE: r"[1-9]\d{0,2},\d{3}",
+    Kind.POINT: rf"(?:\d+\.\d*|\.\d+|{_SPACED}\.\d+){_EXPONENT}",
+    Kind.COMMA: rf"(?:\d*|{_SPACED}),\d+{_EXPONENT}",
+    Kind.POINT_GROUPED: r"[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?",
+    Kind.COMMA_GROUPED: r"[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?",
+}
+_NUMBER = re.compile(
+    "[+-]?(?:" + "|".join(f"(?P<{kind.name}>{text})" for kind, text in _PATTERNS.items()) + ")",
+    re.ASCII | re.IGNORECASE,
+)
+_SHAPE = bytes.maketrans(b"23456789", b"11111111")
+
+
+def kind_of(cell: str) -> Kind:
+    """The kind of one stripped cell."""
+    if cell.startswith(STORED):
+        return Kind.UNMARKED
+    if not cell.isascii():
+        cell = cell.translate(_PLAIN)
+    if match := _NUMBER.fullmatch(cell):
+        return Kind[str(match.lastgroup)]
+    return Kind.MISSING if cell.lower() in _MISSING_NUMBERS else Kind.TEXT
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return kind_of(cell) >= Kind.INTEGER
+
+
+def kinds_of(cells: np.ndarray) -> np.ndarray:
+    """The kind of each cell."""
+    if not len(cells):
+        return np.empty(0, dtype=np.int8)
+    # The digits 1 to 9 are alike to the patterns, so a million numbers have few shapes to match.
+    shapes = "\0".join(cells).encode().translate(_SHAPE).split(b"\0")
+    known = {shape: int(kind_of(shape.decode())) for shape in set(shapes)}
+    return np.fromiter(map(known.__getitem__, shapes), np.int8, len(shapes))
+
+
+def normalise(numbers: np.ndarray, decimal: str) -> list[str]:
+    """Numbers written with the given decimal mark, respelled for `float`."""
+    if not len(numbers):
+        return []
+    text = "\0".join(numbers)
+    if not text.isascii():
+        text = text.translate(_PLAIN)
+    for separator in (" ", "'", STORED, "," if decimal == "." else "."):
+        text = text.replace(separator, "")
+    return text.replace(",", ".").replace("D", "e").replace("d", "e").split("\0")
+
+
+_SHOWS = {".": [Kind.POINT, Kind.POINT_GROUPED], ",": [Kind.COMMA, Kind.COMMA_GROUPED]}
+_UNSURE = {".": Kind.POINT_UNSURE, ",": Kind.COMMA_UNSURE}
+_OTHER = {".": ",", ",": "."}
+_EITHER = f"{option('decimal', ',')} or {option('decimal', '.')}"
+
+
+class Column:
+    """One column of the table. Its cells are looked at only when it is asked for."""
+
+    def __init__(
+        self, grid: Grid, rows: np.ndarray, position: int, name: str, options: Options
+    ) -> None:
+        self.name = name
+        self.position = position
+        self._grid = grid
+        self._rows = rows
+        self._options = options
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        cells = self._grid.column(self.position, self._rows)
+        if spellings := self._options.na_values:
+            spellings |= {STORED + spelling for spelling in spellings}
+            cells[np.fromiter(map(spellings.__contains__, cells), bool, len(cells))] = ""
+        return cells
+
+    @cached_property
+    def _kinds(self) -> np.ndarray:
+        return kinds_of(self._cells)
+
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        return np.bincount(self._kinds, minlength=len(Kind))
+
+    @property
+    def _mostly_numbers(self) -> bool:
+        return bool(self._counts[Kind.INTEGER :].sum() >= max(1, self._counts[Kind.TEXT]))
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell proves, unless this is a column of labels."""
+        return self._own_marks if self._mostly_numbers else set()
+
+    @property
+    def _own_marks(self) -> set[str]:
+        return {mark for mark, kinds in _SHOWS.items() if self._counts[kinds].any()}
+
+    def labels(self) -> np.ndarray:
+        """The cells as written, with NaN for a missing one."""
+        return np.array(
+            [np.nan if cell in MISSING_LABELS else written(cell) for cell in self._cells],
+            dtype=object,
+        )
+
+    def numbers(self, table: Sequence["Column"]) -> np.ndarray:
+        """The cells as floats, with NaN for a missing one. Anything else is refused."""
+        if self._counts[Kind.TEXT]:
+            raise self._not_a_number(int((self._kinds == Kind.TEXT).argmax()))
+        values, _, refused = self._convert(table)
+        if refused.any():
+            raise self._against_option(int(refused.argmax()))
+        if np.isinf(values).any():
+            raise self._not_a_number(int(np.isinf(values).argmax()))
+        return values
+
+    def inferred(self, table: Sequence["Column"]) -> np.ndarray:
+        """The cells as integers, floats or text, whichever loses nothing."""
+        if not self._mostly_numbers:
+            if all(cell in MISSING_LABELS for cell in self._cells):
+                return np.full(len(self._cells), np.nan)
+            return self.labels()
+        values, spelled, refused = self._convert(table)
+        if self._options.decimal == "," and self._counts[[Kind.POINT, Kind.POINT_UNSURE]].all():
+            # As text, 0.5 would still pass float(), beside a 1.234 respelled as 1234.
+            raise self._against_option(int((self._kinds == Kind.POINT).argmax()))
+        if not refused.any() and not self._counts[Kind.ZERO_PADDED]:
+            whole = self._kinds == Kind.INTEGER
+            # Longer integers are barcodes, which a float would round into one another.
+            if not (np.abs(values[whole]) >= 2**53).any():
+                exact = whole.all() and not np.isnan(values).any()
+                return values.astype(np.int64) if exact else values
+        spelled[np.isnan(values) & ~refused] = np.nan
+        return spelled
+
+    def _convert(self, table: Sequence["Column"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, the cells with their numbers respelled, and which cells are no number."""
+        mark = self._options.decimal or self._decimal_mark(table)
+        refused = np.isin(self._kinds, [Kind.TEXT, *_SHOWS[_OTHER[mark]]])
+        unmarked = self._kinds == Kind.UNMARKED
+        marked = (self._kinds >= Kind.INTEGER) & ~unmarked & ~refused
+        spelled = self._cells.copy()
+        values = np.full(len(spelled), np.nan)
+        for chosen, decimal in [(marked, mark), (unmarked, ".")]:
+            numbers = normalise(self._cells[chosen], decimal)
+            spelled[chosen] = np.array(numbers, dtype=object)
+            values[chosen] = np.fromiter(map(float, numbers), float, len(numbers))
+        for code in self._options.na_values:
+            if (kind := kind_of(code)) >= Kind.INTEGER and kind != Kind.ZERO_PADDED:
+                decimal = "," if kind in _SHOWS[","] else mark if kind == Kind.COMMA_UNSURE else "."
+                values[values == float(normalise(np.array([code], object), decimal)[0])] = np.nan
+        return values, spelled, refused
+
+    def _decimal_mark(self, table: Sequence["Column"]) -> str:
+        own = self._own_marks
+        if len(own) == 2:
+            point, comma = (int(np.isin(self._kinds, _SHOWS[mark]).argmax()) for mark in ".,")
+            raise ValueError(
+                f"{self._describe(comma)} but {self._grid.place(self._rows[point])} holds "
+                f"{quote(self._cells[point])}; write the column with one decimal mark, which "
+                f"{_EITHER} can name"
+            )
+        unsure = [mark for mark, kind in _UNSURE.items() if self._counts[kind]]
+        if not unsure:
+            return own.pop() if own else "."
+        shown = own or set().union(*(column.marks for column in table))
+        if len(shown) == 1:
+            (mark,) = shown
+            if _OTHER[mark] not in unsure or self._groups_thousands(mark):
+                return mark
+            unsure = [_OTHER[mark]]
+        elif not shown and unsure == ["."] and self._point_is_usual():
+            return "."
+        index = int((self._kinds == _UNSURE[unsure[-1]]).argmax())
+        cell = self._cells[index : index + 1]
+        raise ValueError(
+            f"{self._describe(index)}, which is {normalise(cell, ',')[0]} with "
+            f"{option('decimal', ',')} and {normalise(cell, '.')[0]} with "
+            f"{option('decimal', '.')}; pass the one that is meant"
+        )
+
+    def _groups_thousands(self, mark: str) -> bool:
+        """Whether the other mark can be trusted to separate thousands, rather than be a slip."""
+        fractions, grouped = self._counts[_SHOWS[mark]]
+        if grouped:
+            return True
+        # A comma-delimited file suggests decimal points, and semicolons suggest decimal commas.
+        unusual = self._grid.delimiter == (";" if mark == "." else ",")
+        stored = any(cell.startswith(STORED) for cell in self._cells[self._kinds == Kind.UNMARKED])
+        return not (fractions or self._counts[_UNSURE[mark]] or unusual or stored)
+
+    def _point_is_usual(self) -> bool:
+        """Whether 1.234 has its usual meaning in a file that gives no evidence."""
+        if self._grid.delimiter in (",", ";"):
+            return self._grid.delimiter == ","
+        # 987 beside 1.234 is how counts look with points between the thousands.
+        integers = normalise(self._cells[self._kinds == Kind.INTEGER], ".")
+        return not any(len(cell.lstrip("+-")) == 3 for cell in integers)
+
+    def _describe(self, index: int) -> str:
+        place = self._grid.cell_place(self._rows[index], self.position, quote(self.name))
+        return f"{place} holds {quote(written(self._cells[index]))}"
+
+    def _against_option(self, index: int) -> ValueError:
+        return ValueError(
+            f"{self._describe(index)}, which is not a number under "
+            f"{option('decimal', self._options.decimal)}; correct the cell or the option"
+        )
+
+    def _not_a_number(self, index: int) -> ValueError:
+        cell = written(self._cells[index])
+        if cell.startswith("=") and self._grid.sheet is not None:
+            problem = "a formula with no saved result; open the workbook and save it again"
+        elif cell.endswith("%"):
+            problem = "which could mean a percentage or a fraction; save it without the sign"
+        else:
+            finite = "" if self._kinds[index] == Kind.TEXT else "finite "
+            problem = (
+                f"which is not a {finite}number; correct it, or read it as missing with "
+                f"{option('na_values', cell)}"
+            )
+        return ValueError(f"{self._describe(index)}, {problem}")

@@ -1,0 +1,269 @@
+"""A private copy of the user's table, as numbers and labels, from any supported container."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesboot._arrays import Array
+from bayesboot._diagnostics.warning import listing, printable, quoted, suggestion, warn
+
+#: Names rows for a message, from their positions.
+RowNamer = Callable[[Array], str]
+
+
+class Labels(NamedTuple):
+    """A grouping of the rows."""
+
+    codes: Array  # (n,), positions in `levels`
+    levels: Array  # numbers or text
+
+
+def as_series(name: str, values: Any) -> pd.Series:
+    """A private copy of a column; an (n, 1) array counts as one."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return values.copy()
+    if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
+        return pd.Series(values, copy=True)
+    try:
+        array = values if np.ma.isMaskedArray(values) else np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} is ragged; it needs one value per row.") from None
+    if array.dtype.kind in "US" and isinstance(values, list | tuple):
+        array = np.array(values, dtype=object)  # keeps numbers and NaN from turning into text
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} has shape {array.shape}; it needs one value per row. "
+            "Flatten a grid, split a matrix into columns, and put a single number in fixed=."
+        )
+    if array.dtype.kind in "iuf" and not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    return pd.Series(array, copy=True)
+
+
+def as_numbers(name: str, series: pd.Series, rows: RowNamer) -> Array:
+    """A column in float64, with NaN where it is missing."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    kind = series.dtype.kind
+    if kind in "mM" or pd.api.types.infer_dtype(series) in _TIMES:
+        raise TypeError(
+            f"{name} holds datetimes or durations, not numbers. Choose an origin and a unit, "
+            "as in (t - t.min()) / pd.Timedelta(hours=1)."
+        )
+    if kind == "c":
+        raise TypeError(f"{name} holds complex numbers; fit the real or the imaginary part.")
+    if kind not in "biuf":
+        cells = series.to_numpy(dtype=object)
+        real = np.array([isinstance(c, numbers.Real | Decimal | np.bool_) for c in cells], bool)
+        text = np.flatnonzero(~real & series.notna().to_numpy())
+        if text.size:
+            unreadable = text[pd.isna(pd.to_numeric(cells[text].astype(str), errors="coerce"))]
+            if unreadable.size and unreadable.size < series.size:
+                text = unreadable
+            raise TypeError(
+                f"{name} is used as a number but holds text: {cells[text[0]]!r} at "
+                f"{rows(text[:1])}. Convert it with pd.to_numeric; or mark such cells as missing, "
+                "with read_table(na_values=...), and pass missing='drop'. A parameter for each "
+                "level of a text column is written Vm[column]."
+            )
+    return series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+
+
+_TIMES = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period")
+
+
+def as_labels(name: str, series: pd.Series, rows: RowNamer) -> Labels:
+    """A column as groups, in sorted order or in the order of its categories."""
+    if (missing := np.flatnonzero(series.isna().to_numpy())).size:
+        raise ValueError(f"{name} has no label at {rows(missing)}. Fill it in or drop the rows.")
+    try:
+        codes, found = pd.factorize(series, sort=True)
+    except TypeError:  # labels that cannot be ordered
+        codes, found = pd.factorize(series.astype(str), sort=True)
+    levels = np.asarray(found)
+    if levels.dtype.kind == "f":
+        levels = levels.astype(str).astype(np.float64)  # a float32 0.1 keeps its label
+    elif levels.dtype.kind not in "iu":
+        levels = np.array([str(level) for level in found])
+    if np.unique(levels).size < levels.size:
+        raise ValueError(f"{name} mixes labels that print alike, such as 1 and '1'. Use one type.")
+    if levels.dtype.kind == "U":
+        _warn_of_near_twins(name, levels)
+    return Labels(np.asarray(codes, np.intp), levels)
+
+
+def _warn_of_near_twins(name: str, levels: Array) -> None:
+    """One label typed in two ways would quietly make a group of its own."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels.tolist():
+        plain = "".join(unicodedata.normalize("NFKC", level).split()).rstrip(".")
+        # Short codes, such as the genotypes AA, Aa and aa, do differ by case.
+        spellings.setdefault(plain.casefold() if len(plain) > 2 else plain, []).append(level)
+    if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        warn(
+            f"{name} has labels that differ only in case, spacing or form: {quoted(twins)}. They "
+            "count as different groups; correct them if they are the same."
+        )
+
+
+def _columns_of(data: Any) -> list[tuple[Any, Any]]:
+    if isinstance(data, pd.DataFrame):
+        return [(name, data.iloc[:, i]) for i, name in enumerate(data.columns)]
+    if isinstance(data, xr.Dataset):
+        return [(name, data[name]) for name in data.variables]
+    if isinstance(data, Mapping):
+        return list(data.items())
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return [(name, data[name]) for name in data.dtype.names]
+    if hasattr(data, "get_columns"):  # Polars
+        return [(column.name, column.to_numpy()) for column in data.get_columns()]
+    raise TypeError(
+        "data must be a DataFrame (pandas or Polars), a dict of arrays or an xarray.Dataset, "
+        f"not {type(data).__name__}. Read a file with read_table."
+    )
+
+
+def column_names(data: Any) -> list[str]:
+    """The names that a formula can use."""
+    return [str(name) for name, _ in _columns_of(data)]
+
+
+def require_column(name: str, known: Iterable[str], role: str) -> None:
+    """Raise unless `name` is one of the `known` columns."""
+    known = list(known)
+    if name not in known:
+        raise ValueError(
+            f"{role} {name!r} is not a column of the data, which has {quoted(known, 20)}."
+            + suggestion(name, known)
+        )
+
+
+class Frame:
+    """Columns of one length. Only the `used` ones must be in order; the others are kept if so.
+
+    Attributes
+    ----------
+    kept : ndarray
+        The position of each row in the user's data.
+    """
+
+    def __init__(self, data: Any, used: Iterable[str]) -> None:
+        used = list(dict.fromkeys(used))
+        pairs = [(str(name), values) for name, values in _columns_of(data)]
+        names = [name for name, _ in pairs]
+        for name in used:
+            require_column(name, names, "The name")
+            if names.count(name) > 1:
+                raise ValueError(f"The data has {names.count(name)} columns called {name!r}.")
+        given = {name: values for name, values in pairs if names.count(name) == 1}
+        if isinstance(data, xr.Dataset):
+            given = _flatten(given, used)
+        self._series = {name: as_series(f"Column {name!r}", given[name]) for name in used}
+        if len({len(series) for series in self._series.values()}) > 1:
+            lengths = (f"{name!r} has {len(s)}" for name, s in self._series.items())
+            raise ValueError(f"The columns have unequal lengths: {listing(lengths)} rows.")
+        self.kept = np.arange(len(self._series[used[0]]))
+        self._length = self.kept.size
+        self._index: pd.Index | None = None
+        self._index_from = ""
+        for name in used:
+            self._align(f"Column {name!r}", given[name], adopt=True)
+        self._unusable: dict[str, str] = {}
+        for name in given.keys() - used:
+            try:
+                self._series[name] = self._conform(f"Column {name!r}", given[name])
+            except (ValueError, TypeError) as problem:
+                self._unusable[name] = str(problem)
+        self.names = list(given)
+
+    def __len__(self) -> int:
+        return self.kept.size
+
+    @property
+    def dropped(self) -> int:
+        """How many of the user's rows are left out."""
+        return self._length - self.kept.size
+
+    def _align(self, name: str, values: Any, *, adopt: bool = False) -> None:
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return
+        if self._index is None:
+            if adopt:
+                self._index, self._index_from = values.index, name[0].lower() + name[1:]
+        elif not values.index.equals(self._index):
+            raise ValueError(
+                f"{name} has a pandas index that disagrees with that of {self._index_from}, so "
+                "their rows may not match. Align the indexes, or pair by position with .to_numpy()."
+            )
+
+    def _conform(self, name: str, values: Any) -> pd.Series:
+        series = as_series(name, values)
+        if len(series) != self._length:
+            raise ValueError(f"{name} has length {len(series)}; the data has {self._length} rows.")
+        self._align(name, values)
+        return series
+
+    def series(self, spec: Any, role: str = "Column") -> tuple[str, pd.Series]:
+        """A name for messages and the kept rows, of a column or of an array beside the data."""
+        if not isinstance(spec, str):
+            name, series = role, self._conform(role, spec)
+        else:
+            require_column(spec, self.names, role)
+            if spec in self._unusable:
+                raise ValueError(self._unusable[spec])
+            name, series = f"{role} {spec!r}", self._series[spec]
+        return name, series if len(self) == self._length else series.iloc[self.kept]
+
+    def numbers(self, spec: Any, role: str = "Column") -> Array:
+        """A column in float64, with NaN where it is missing."""
+        return as_numbers(*self.series(spec, role), self.rows)
+
+    def labels(self, spec: Any, role: str = "Column") -> Labels:
+        """A column as groups."""
+        return as_labels(*self.series(spec, role), self.rows)
+
+    def without(self, dropped: Array) -> Frame:
+        """The frame less the rows that are marked."""
+        other = copy.copy(self)
+        other.kept = self.kept[~dropped]
+        return other
+
+    def rows(self, which: Array) -> str:
+        """Name rows as the user knows them: by position, and by index label if that differs."""
+        positions = self.kept[which]
+        plural = "s" * (positions.size > 1)
+        text = f"row{plural} {listing(positions.tolist())}"
+        if self._index is None or self._index.equals(pd.RangeIndex(self._length)):
+            return text
+        labels = listing(self._index[positions])
+        if self._index.name == "line":  # as read from a file
+            return f"line{plural} {labels}"
+        return f"{text} (index {printable(labels)})"
+
+
+def _flatten(given: dict[str, Any], used: list[str]) -> dict[str, Any]:
+    """A row for each cell of the grid that the used variables of a Dataset span."""
+    grid = max((given[name] for name in used), key=lambda variable: variable.ndim)
+    flat = {}
+    for name, variable in given.items():
+        if set(variable.dims) <= set(grid.dims):
+            flat[name] = variable.variable.set_dims(dict(grid.sizes)).values.ravel()
+        elif name in used:
+            raise ValueError(
+                f"Variable {name!r} has dimensions {variable.dims}, but {grid.name!r} has "
+                f"{grid.dims}: their lengths are unrelated, so they do not form rows."
+            )
+    return flat

@@ -1,0 +1,389 @@
+"""From the bytes of a text file or a workbook to a grid of cells."""
+
+import codecs
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from bayesboot._io.cells import is_number
+from bayesboot._io.grid import STORED, WHITESPACE, Grid, is_delimiter, option, quote, written
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old Excel file (.xls) or a password-protected workbook",
+    b"%PDF-": "a PDF document",
+    b"\x1f\x8b": "a compressed (gzip) file",
+    b"\x89HDF": "an HDF5 or netCDF file",
+    b"{\\rtf": "a rich-text (RTF) document",
+}
+_MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table)\b", re.IGNORECASE)
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1a\ud800-\udfff]")
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"
+# Five bytes have no meaning in Windows-1252. Keeping them keeps different labels different.
+_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+_DIFFERS_BY_CODE_PAGE = re.compile("[^\x00-\x7f\xa0µ°±·§©®«»–—‘’“”„…‰•™]")
+SAVE_AS = "save the table as .xlsx or CSV"
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text with plain newlines, and whether its code page had to be assumed."""
+    for start, kind in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise ValueError(f"the file is {kind}, which cannot be read; {SAVE_AS}")
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    declared = marked or encoding or _unmarked_utf16(data)
+    assumed = False
+    try:
+        text = data.decode(declared or "utf-8")
+    except UnicodeError as error:
+        if declared:
+            end = error.start if isinstance(error, UnicodeDecodeError) else 0
+            line = data.count(b"\n", 0, end) + 1
+            advice = "save it again" if marked else f"name its encoding with {option('encoding')}"
+            raise ValueError(
+                f"line {line} of the file is not valid {declared!r} text; {advice}"
+            ) from None
+        text, assumed = _as_western(data), True
+    text = visible(text.rstrip("\x00\x1a"))
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise ValueError(
+            f"line {line} holds the control character {control[0]!r}, so the file is binary or "
+            f"in another encoding; {SAVE_AS}, or pass {option('encoding')}"
+        )
+    if _MARKUP.match(text) or _JSON.match(text):
+        raise ValueError(f"the file is HTML, XML or JSON, which cannot be read; {SAVE_AS}")
+    return text, assumed
+
+
+def visible(text: str) -> str:
+    """The text without the zero-width characters that copying and pasting leave behind."""
+    if not text.isascii():
+        for char in _INVISIBLE:
+            text = text.replace(char, "")
+    return text
+
+
+def depends_on_code_page(text: str) -> bool:
+    """Whether another Windows code page would have given other letters."""
+    return _DIFFERS_BY_CODE_PAGE.search(text) is not None
+
+
+def _as_western(data: bytes) -> str:
+    """Windows-1252, or UTF-8 into which a few Windows-1252 bytes were pasted."""
+    high = len(data) - len(data.decode("ascii", "ignore"))
+    stray = len(data) - len(data.decode("utf-8", "ignore").encode())
+    base = "utf-8" if 4 * stray < high else "ascii"
+    return data.decode(base, "surrogateescape").translate(_WESTERN)
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    # A table is mostly ASCII, which UTF-16 writes with every other byte zero.
+    head = data[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+# A line drawn across a printed or Markdown table. Up to three dashes can be a missing value.
+_RULE = re.compile(r"\n(?=[-=_+:| \t]*(?:----|===|___)|\| ?:?--)[-=_+:| \t]+(?=\n|\Z)")
+# Cut at its commas, 'treated 0,02 76' has no number, but it is no header.
+_DECIMAL = re.compile(r'(?:^|[\s"])[+-]?\d+,\d')
+# Decoded text holds neither character.
+_UNDELIMITED = "\x02"
+_END = "\x03"
+_SAMPLE_LINES = 300
+
+
+def split_text(text: str, delimiter: str | None) -> Grid:
+    """The cells of a text file."""
+    source = _RULE.sub("\n", "\n" + text).split("\n")[1:]
+    declared = _DECLARATION.fullmatch(source[0])
+    if declared and is_delimiter(declared[1]):
+        delimiter = delimiter or declared[1]
+        source[0] = ""
+    delimiter = delimiter or _find_delimiter(source)
+    lines = _prepared(source, delimiter)
+    # A quote that is never closed swallows the end marker, which is how it is noticed.
+    reader = csv.reader(
+        chain((line + "\n" for line in lines), [_END]), delimiter=delimiter, skipinitialspace=True
+    )
+    cells: list[str] = []
+    lengths: list[int] = []
+    starts: list[int] = []
+    line = 1
+    try:
+        for row in reader:
+            end = reader.line_num
+            if end > line and (end > len(lines) or _swallows_rows(row, delimiter)):
+                raise ValueError(
+                    f"line {line}, {quote(source[line - 1])}, opens a quote that it does not "
+                    "close, which would hide the rows below it; remove or close the quote"
+                )
+            cells += row
+            lengths.append(len(row))
+            starts.append(line)
+            line = end + 1
+    except csv.Error:
+        raise ValueError(
+            f"line {line}, {quote(source[line - 1])}, starts a cell too long for a table; "
+            f"look for an unclosed quote, or pass {option('delimiter')}"
+        ) from None
+    cells = list(map(str.strip, cells[:-1]))
+    return Grid(cells, lengths[:-1], starts[:-1], delimiter=delimiter, source=source)
+
+
+def split_again(grid: Grid, position: int, delimiter: str) -> Grid:
+    """The cells of a file whose lines were each saved as one cell."""
+    lines = [""] * int(grid.lines[-1])
+    for line, cell in zip(grid.lines, grid.column(position, np.arange(len(grid))), strict=True):
+        lines[line - 1] = written(cell).replace("\n", " ")
+    return split_text("\n".join(lines), delimiter)
+
+
+def _prepared(lines: list[str], delimiter: str) -> list[str]:
+    if delimiter != WHITESPACE:
+        return lines
+    return [line.replace("\t", " ").strip() for line in lines]
+
+
+def _swallows_rows(row: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines is really rows caught between two stray quotes."""
+    for cell in row:
+        if "\n" in cell and cell.count(delimiter) >= len(row) - 1:
+            pieces = cell.replace("\n", delimiter).split(delimiter)
+            if sum(is_number(piece.strip()) for piece in pieces) >= max(1, len(pieces) / 4):
+                return True
+    return False
+
+
+def _find_delimiter(source: list[str]) -> str:
+    """The delimiter that leaves the most digits in cells that are numbers."""
+    filled = list(islice(filter(str.strip, source), _SAMPLE_LINES))
+    sample = [line for line in filled if not line.lstrip().startswith("#")]
+    if len(sample) < 2:
+        sample = filled
+    if _aligned_with_tabs(sample):
+        return WHITESPACE
+    # Titles and notes can outnumber the rows of a short table, but hold fewer digits.
+    weights = [1 + 4 * min(sum(map(str.isdigit, line)), 8) for line in sample]
+    scores: dict[str, tuple[int, bool]] = {}
+    for delimiter in ("\t", ";", "|", ",", WHITESPACE):
+        # Labels hold spaces too, so whitespace competes only with commas that may be decimal.
+        if delimiter == WHITESPACE and any(key != "," or fits for key, (_, fits) in scores.items()):
+            break
+        rows = [_split_line(line, delimiter) for line in _prepared(sample, delimiter)]
+        widths: Counter[int] = Counter()
+        for row, weight in zip(rows, weights, strict=True):
+            widths[len(row)] += weight
+        if 2 * (widths[0] + widths[1]) >= widths.total():
+            continue
+        numbers = [[cell for cell in row if is_number(cell)] for row in rows]
+        width = max(widths, key=lambda size: (size > 1, widths[size]))
+        headed = any(
+            len(row) == width and not found and not (delimiter == "," and _DECIMAL.search(line))
+            for line, row, found in zip(sample, rows, numbers, strict=True)
+        )
+        digits = sum(map(str.isdigit, "".join(chain.from_iterable(numbers))))
+        scores[delimiter] = (digits * (1 + headed), headed)
+        if delimiter == "," and not headed and "," not in sample[0] and _one_column(sample):
+            del scores[delimiter]
+    return max(scores, key=scores.__getitem__, default=_fallback(sample))
+
+
+def _aligned_with_tabs(sample: list[str]) -> bool:
+    """Whether tabs only line up the cells: their count varies while that of the words does not."""
+    if any(mark in line for line in sample for mark in ';|"') or "," in "".join(sample[:1]):
+        return False
+    # A blank corner, or as many tabs on every line, shows that each tab ends a cell.
+    if len({line.count("\t") for line in sample}) == 1 or (
+        len({line.startswith("\t") for line in sample}) > 1
+    ):
+        return False
+    tabs = {line.strip().count("\t") for line in sample}
+    return len(tabs) > 1 and len({len(line.split()) for line in sample}) == 1
+
+
+def _fallback(sample: list[str]) -> str:
+    """For lines that are mostly one cell: a delimiter that the first line shares with another."""
+    for delimiter in "\t;|,":
+        split = [len(_split_line(line, delimiter)) > 1 for line in sample]
+        if sum(split) > 1 and split[0]:
+            return delimiter
+    return _UNDELIMITED
+
+
+def _one_column(sample: list[str]) -> bool:
+    return all(is_number(line.strip()) for line in sample[1:] if "," in line)
+
+
+def _split_line(line: str, delimiter: str) -> list[str]:
+    row = next(csv.reader([line[:20_000]], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in row]
+
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+_CELL_CONTROL = re.compile("[\x00\x01]")
+# Excel's escape for the carriage return of a pasted line break, which openpyxl leaves in.
+_RETURN = "_x000D_"
+
+
+def read_sheet(data: bytes, wanted: str | int | None) -> Grid:
+    """The cells of the wanted sheet, or of the only one that holds numbers."""
+    with _damage_reported():
+        book = _open(data, values=True)
+    with closing(book):
+        with _damage_reported():
+            sheets = book.worksheets if wanted is not None else _candidates(book.worksheets)
+        sheet = _choose(sheets, wanted)
+        with _damage_reported():
+            rows = [[_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+            # The streaming reader, which large sheets need, does not report merged cells.
+            with sheet._get_source() as stream:
+                xml = stream.read()
+            if _FORMULA.search(xml):
+                _show_uncalculated(rows, sheet, data)
+            for area in _MERGED.findall(xml):
+                _fill_down(rows, area.decode())
+    cells = list(chain.from_iterable(rows))
+    return Grid(cells, list(map(len, rows)), range(1, len(rows) + 1), sheet=sheet.title)
+
+
+@contextmanager
+def _damage_reported() -> Iterator[None]:
+    # openpyxl raises whatever its zip and XML parsers do, and warns about styles and extensions.
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            "the file is a damaged workbook, or another zip format such as .ods, .xlsb or "
+            f".numbers; {SAVE_AS}"
+        ) from error
+
+
+def _open(data: bytes, *, values: bool) -> Any:
+    import openpyxl
+
+    book = openpyxl.load_workbook(
+        io.BytesIO(data), read_only=True, data_only=values, keep_links=False
+    )
+    for sheet in book.worksheets:
+        # Some programs declare a smaller size than they write, which would cut rows off.
+        sheet.reset_dimensions()
+    return book
+
+
+def _candidates(sheets: list[Any]) -> list[Any]:
+    """The sheets that could be meant when none is named."""
+    shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    if len(shown) < 2:
+        return shown
+    filled, numeric = [], []
+    for sheet in shown:
+        rows = (row for row in sheet.iter_rows(values_only=True) if any(v is not None for v in row))
+        head = [any(is_number(_text(value)) for value in row) for row in islice(rows, 300)]
+        if head:
+            filled.append(sheet)
+        if sum(head) > 1:
+            numeric.append(sheet)
+    return numeric or filled or shown[:1]
+
+
+def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
+    titles = [sheet.title for sheet in sheets]
+    listed = ", ".join(map(quote, titles))
+    if not sheets:
+        raise ValueError("the workbook has no worksheet")
+    if wanted is None:
+        if len(sheets) > 1:
+            raise ValueError(
+                f"the workbook has several sheets with data ({listed}); choose one, as in "
+                f"{option('sheet', titles[0])}"
+            )
+        return sheets[0]
+    if wanted in titles:
+        return sheets[titles.index(wanted)]
+    by_name = {sheet.title.strip().casefold(): sheet for sheet in sheets}
+    by_number = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
+    known = by_number | by_name if isinstance(wanted, str) else by_number
+    if (key := str(wanted).strip().casefold()) not in known:
+        raise ValueError(
+            f"the workbook has no sheet {wanted!r}; {option('sheet')} takes one of {listed}, "
+            "or its number counted from 1"
+        )
+    return known[key]
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else STORED + repr(value)
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return _CELL_CONTROL.sub("", visible(str(value))).replace(_RETURN, "").strip()
+
+
+def _show_uncalculated(rows: list[list[str]], sheet: Any, data: bytes) -> None:
+    """Put in the formula where no result was saved, so that it is not taken for a blank."""
+    formulas = []
+    with closing(_open(data, values=False)) as book:
+        pairs = zip(book[sheet.title].iter_rows(), sheet.iter_rows(), strict=True)
+        for i, (sources, results) in enumerate(pairs):
+            for j, (source, result) in enumerate(zip(sources, results, strict=True)):
+                # A result of type 'str' was calculated, even where it is empty.
+                if source.data_type == "f" and result.data_type != "str":
+                    formulas.append((i, j, str(getattr(source.value, "text", "") or source.value)))
+    # XlsxWriter saves 0 as every result and asks the spreadsheet to calculate on opening.
+    placeholders = all(rows[i][j] == "0" for i, j, _ in formulas) and _asks_to_calculate(data)
+    for i, j, formula in formulas:
+        if placeholders or not rows[i][j]:
+            rows[i][j] = "=" + formula.removeprefix("=")
+
+
+def _asks_to_calculate(data: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        name = "xl/workbook.xml"
+        return name in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read(name)
+
+
+def _fill_down(rows: list[list[str]], area: str) -> None:
+    """Give the value of a merged cell to each row that it spans."""
+    from openpyxl.utils import range_boundaries
+
+    column, top, _, bottom = range_boundaries(area)
+    if top <= len(rows) and column <= len(rows[top - 1]):
+        for row in rows[top:bottom]:
+            if any(row):
+                row.extend([""] * (column - len(row)))
+                row[column - 1] = rows[top - 1][column - 1]

@@ -1,0 +1,1 @@
+"""The inner loops: weighted sums in NumPy or compiled, and vectorised elementary functions."""

@@ -1,0 +1,113 @@
+"""The NumPy evaluator: a curve's weighted sums of squares, in tiles that stay in the cache."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesboot._arrays import Array
+from bayesboot._curves.expression import Curve, OpaqueCurve
+from bayesboot._parallel import released
+
+_TILE = 2**15  # draws × rows
+
+
+def sums(
+    curve: Curve,
+    with_slopes: bool,
+    theta: Array,
+    features: Array,
+    feature_of: Array,
+    y: Array,
+    y_of: Array,
+    weights: Array,
+    weights_of: Array,
+) -> tuple[Array, Array, Array]:
+    """Half the sum of squares, its gradient and JᵀWJ, for each column of `theta` (q, B).
+
+    Member b of the batch uses ``features[:, feature_of[b]]``, ``y[y_of[b]]`` and
+    ``weights[weights_of[b]]``. Unless `with_slopes`, the gradient and JᵀWJ are empty.
+    """
+    q, size, n = len(theta) * with_slopes, theta.shape[1], y.shape[1]
+    opaque = isinstance(curve, OpaqueCurve)
+    value, gradient, curvature = np.zeros(size), np.zeros((q, size)), np.zeros((q, q, size))
+    height = n if opaque else min(n, _TILE)  # a function may need its whole column
+    width = max(1, _TILE // height)
+    # NumPy is fast along the last axis only, so the longer one goes there.
+    rows_last = opaque or height >= min(width, size)
+
+    def tile(array: Array, which: Array, rows: slice) -> Array:
+        part = array[..., rows] if array.shape[-2] == 1 else array[..., which, rows]
+        return part if rows_last else np.ascontiguousarray(part.swapaxes(-1, -2))
+
+    for first in range(0, size, width):
+        b = slice(first, first + width)
+        point = theta[:, b, None] if rows_last else theta[:, None, b]
+        for top in range(0, n, height):
+            rows = slice(top, top + height)
+            at = point, tile(features, feature_of[b], rows)
+            mean, *slopes = curve.jet(*at) if with_slopes else [curve.value(*at)]
+            residual = mean - tile(y, y_of[b], rows)
+            w = tile(weights, weights_of[b], rows)
+            local = _reduce(residual, slopes, w, rows_last)
+            if not np.isfinite(local[2].sum()):
+                slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes]
+                local = _reduce(residual, slopes, w, rows_last)
+            value[b] += local[0]
+            gradient[:, b] += local[1]
+            curvature[..., b] += local[2]
+    return value, gradient, curvature
+
+
+def _reduce(
+    residual: Array, slopes: list[Array], w: Array, rows_last: bool
+) -> tuple[Array, Array, Array]:
+    def dot(a: Array, b: Array) -> Array:
+        return np.einsum("bi,bi->b" if rows_last else "ib,ib->b", a, b)
+
+    weighted = w * residual
+    shape, q = weighted.shape, len(slopes)
+    live = {
+        j: slope if np.shape(slope) == shape else np.broadcast_to(slope, shape)
+        for j, slope in enumerate(slopes)
+        if np.ndim(slope) or slope != 0
+    }
+    value = dot(weighted, residual) / 2
+    gradient, curvature = np.zeros((q, value.size)), np.zeros((q, q, value.size))
+    for j, slope in live.items():
+        gradient[j] = dot(weighted, slope)
+    for j, slope in live.items():
+        np.multiply(w, slope, out=weighted)
+        for k in live.keys() & range(j + 1):
+            curvature[j, k] = curvature[k, j] = dot(weighted, live[k])
+    return value, gradient, curvature
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The distinct rows of a single data set, at which alone the curve is evaluated.
+
+    Under any weights, rows with equal predictors act as one row with their total weight and their
+    weighted mean response, plus a constant: the weighted scatter about that mean.
+    """
+
+    features: Array  # (k, 1, distinct)
+    codes: Array  # (n,), the distinct row of each row
+    centre: Array  # (distinct,), the plain mean of the responses
+    spread: Array  # (n,), of the responses about their centre
+
+    @cached_property
+    def totals(self) -> Array:
+        """(n, 2 distinct + 1): weights times this sums w, w spread and w spread²."""
+        member, spread = np.eye(self.centre.size)[self.codes], self.spread[:, None]
+        return np.hstack([member, member * spread, spread**2])
+
+
+def pooled(pool: Pool, weights: Array) -> tuple[Array, Array, Array]:
+    """The weights and responses (B, distinct) of pooled rows, and half the scatter within them."""
+    with released(weights.size):
+        totals = weights @ pool.totals
+    mass, moment = np.hsplit(totals[:, :-1], 2)
+    shift = moment / np.maximum(mass, 1e-300)
+    scatter = np.maximum(totals[:, -1] - np.einsum("bi,bi->b", shift, moment), 0)
+    return np.ascontiguousarray(mass), pool.centre + shift, scatter / 2

@@ -1,0 +1,298 @@
+"""Descend to an optimum, and establish what kind of optimum it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import special
+
+from bayesboot._arrays import Array, divide
+from bayesboot._curves.expression import SymbolicCurve
+from bayesboot._optimize.problem import Objective, Problem
+from bayesboot._optimize.solver import (
+    Basis,
+    Rules,
+    Solution,
+    Status,
+    decompose,
+    minimize,
+    minimize_across_kinks,
+    newton_step,
+)
+
+
+def linear_mask(problem: Problem) -> Array:
+    """Which parameters the curve is linear in."""
+    return np.isin(problem.argument, problem.curve.linear)
+
+
+class Projection:
+    """The objective as a function of the nonlinear parameters, for members that fit `owner`."""
+
+    def __init__(self, problem: Problem, owner: Array, weights: Array | None = None) -> None:
+        self.problem, self.owner = problem, owner
+        self.objective = Objective(problem, owner, weights)
+        mask = linear_mask(problem)
+        self.linear, self.free = np.flatnonzero(mask), np.flatnonzero(~mask)
+        self._linear_objective = self.objective
+        if isinstance(problem.curve, SymbolicCurve) and self.linear.size and self.free.size:
+            lighter = replace(problem, curve=problem.curve.linear_only)
+            self._linear_objective = Objective(lighter, owner, weights)
+
+    def complete(self, nonlinear: Array, members: Array) -> Array:
+        """All parameters (p, B), with the best linear ones for the nonlinear ones given."""
+        theta = np.zeros((self.problem.n_parameters, members.size))
+        theta[self.free] = nonlinear
+        if (k := self.linear).size:
+            _, gradient, curvature = self._linear_objective(theta, members)
+            with np.errstate(all="ignore"):
+                best = newton_step(curvature[k[:, None], k], gradient[k]).step
+            theta[k] = np.clip(best, self.problem.lower[k, None], self.problem.upper[k, None])
+        return theta
+
+    def __call__(self, nonlinear: Array, members: Array) -> tuple[Array, Array, Array]:
+        """Evaluate, with the Schur complement as the curvature (Kaufman, 1975)."""
+        theta = self.complete(nonlinear, members)
+        value, gradient, curvature = self.objective(theta, members)
+        least = 1e-13 * np.einsum("iib->ib", curvature)
+        for j in self.linear:
+            inside = (theta[j] > self.problem.lower[j]) & (theta[j] < self.problem.upper[j])
+            usable = inside & (curvature[j, j] > least[j])
+            ratio = divide(curvature[j], np.where(usable, curvature[j, j], 0))
+            gradient -= ratio * gradient[j]
+            curvature -= ratio[:, None] * curvature[j]
+        diagonal = np.einsum("iib->ib", curvature)
+        np.maximum(diagonal, least, out=diagonal)
+        return value, gradient[self.free], curvature[self.free[:, None], self.free]
+
+    def descend(self, nonlinear: Array, iterations: int) -> tuple[Array, Array]:
+        """Minimise from each column; return all parameters, and the sums of squares."""
+        problem, members = self.problem, np.arange(nonlinear.shape[1])
+        if self.free.size:
+            rules = Rules(
+                problem.lower[self.free],
+                problem.upper[self.free],
+                max_iterations=iterations,
+                dof=problem.n_rows - problem.n_parameters,
+                floor=problem.floor,
+                owner=self.owner,
+            )
+            nonlinear = minimize(self, nonlinear, rules).theta
+        theta = self.complete(nonlinear, members)
+        return theta, self.sum_of_squares(theta)
+
+    def sum_of_squares(self, theta: Array) -> Array:
+        """For each member, at its column of `theta`; infinite where the curve is not finite."""
+        total = 2 * self.objective.value(theta)
+        return np.where(np.isfinite(total), total, np.inf)
+
+
+_EXACT = 1e-13  # residuals below this share of the response are rounding
+_EXTREME = 1e130  # beyond this, squares and products are about to leave float64
+
+
+@dataclass
+class Optima:
+    """The end point of a descent for each of D data sets. The first axis is D throughout."""
+
+    theta: Array  # (D, p)
+    rss: Array
+    residual: Array  # (D, n), divided by the relative standard deviations
+    jacobian: Array  # (D, n, p), likewise; the column of an inert parameter is zero
+    scale: Array  # (D, p), the change of a parameter that moves the curve by the noise
+    unit_cov: Array  # (D, p, p), the pseudo-inverse of JᵀJ
+    rank: Array
+    converged: Array
+    exact: Array  # the residuals are rounding
+    inert: Array  # (D, p), no longer affects the curve
+    undetermined: Array  # (D, p), changes along a flat direction
+    held: Array  # (D, p), fixing these makes the others unique
+    constant: Array  # no better than a constant
+    doubtful: Array  # poor enough that a better optimum is worth looking for
+
+    @property
+    def dof(self) -> Array:
+        """The residual degrees of freedom."""
+        return self.residual.shape[-1] - self.rank
+
+    @property
+    def variance(self) -> Array:
+        """The residual variance."""
+        return self.rss / self.dof
+
+    @property
+    def std_error(self) -> Array:
+        """Classical standard errors within the determined directions."""
+        return np.sqrt(np.einsum("...ii->...i", self.unit_cov) * self.variance[..., None])
+
+    @property
+    def sound(self) -> Array:
+        """Converged, unique, and better than a constant."""
+        return self.converged & ~self.undetermined.any(-1) & ~self.constant
+
+    def __getitem__(self, which: int | Array | list[int]) -> Optima:
+        return Optima(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def __setitem__(self, which: int | Array, other: Optima) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[which] = getattr(other, field.name)
+
+
+def settle(problem: Problem, start: Array) -> Optima:
+    """Descend from `start` (D, p), a row for each data set, and examine the end points."""
+    theta, _, status, _ = _descend(problem, start.T)
+    slow = np.flatnonzero(np.isin(status, (Status.ITERATION_LIMIT, Status.STALLED)))
+    if slow.size and not problem.opaque:
+        # A long curved valley is often straight once the linear parameters are projected out.
+        some = problem.sets(slow)
+        projection = Projection(some, np.arange(slow.size))
+        further, rss = projection.descend(theta[projection.free][:, slow], 300)
+        further = np.where(
+            rss <= projection.sum_of_squares(theta[:, slow]), further, theta[:, slow]
+        )
+        theta[:, slow], _, status[slow], _ = _descend(some, further)
+    # A descent along a flattening valley gives out before the valley is flat to rounding.
+    cutoff = np.where(status == 0, 1e-6 if problem.opaque else 1e-7, 1e-5)
+    optima = _examine(problem, theta.T, status, cutoff)
+    flat = np.flatnonzero(optima.held.any(-1) & (status != Status.NOT_FINITE))
+    if flat.size:
+        some = problem.sets(flat)
+        rest = _descend(some, theta[:, flat], optima.held[flat].T)
+        optima[flat] = _examine(some, rest.theta.T, rest.status, cutoff[flat])
+    return optima
+
+
+def settle_each(problem: Problem, starts: Array) -> Optima:
+    """Descend on a single data set from each row of `starts`."""
+    return settle(problem.sets([0] * len(starts)), starts)
+
+
+def _descend(problem: Problem, start: Array, held: Array | None = None) -> Solution:
+    rules = Rules(
+        problem.lower,
+        problem.upper,
+        tolerance=1e-6 if problem.opaque else 1e-8,
+        slack=problem.slack,
+        dof=problem.n_rows - problem.n_parameters,
+        floor=problem.floor,
+        held=held,
+    )
+    objective = Objective(problem, np.arange(problem.n_sets))
+    return minimize_across_kinks(objective, start, rules, problem.kinked)
+
+
+@np.errstate(all="ignore")
+def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Optima:
+    theta = theta.copy()
+    mean, jacobian = problem.linearize(theta)
+    residual = (problem.y - mean) * problem.root_precision
+    jacobian *= problem.root_precision[..., None]
+    rss = np.einsum("di,di->d", residual, residual)
+    lengths = np.sqrt(np.einsum("dij,dij->dj", jacobian, jacobian))
+    broken = ~np.isfinite(rss + lengths.sum(-1))
+    rss[broken], residual[broken], jacobian[broken], lengths[broken] = np.inf, 0, 0, 0
+
+    n, p = problem.n_rows, problem.n_parameters
+    noise = np.maximum(np.sqrt(np.where(broken, 0, rss) / (n - p)), 1e-11 * problem.size)
+    noise[noise == 0] = 1
+    scale = divide(noise[:, None], lengths, np.inf)
+    inert = _inert(problem, theta, mean, scale, noise)
+    jacobian *= ~inert[:, None, :]
+    scale = np.where(inert, np.where(np.abs(theta) > 0, np.abs(theta), 1), scale)
+    basis = decompose(jacobian, scale, cutoff=cutoff)
+    undetermined = basis.undetermined(np.eye(p))
+
+    exact = np.sqrt(rss) <= _EXACT * np.maximum(problem.size, np.abs(theta * lengths).max(-1))
+    extreme = (lengths > _EXTREME * problem.size[:, None].clip(min=1)) & (status != 0)[:, None]
+    constant, explained = _against_constant(problem, rss, basis.rank)
+    return Optima(
+        *(theta, rss, residual, jacobian, scale),
+        unit_cov=basis.right @ basis.right.swapaxes(-1, -2),
+        rank=basis.rank,
+        converged=((status == 0) | exact) & ~broken & ~extreme.any(-1),
+        exact=exact,
+        inert=inert,
+        undetermined=undetermined,
+        held=_redundant(problem, theta, basis) & ~extreme.any(-1, keepdims=True),
+        constant=constant & ~exact,
+        doubtful=((explained < 0.5) | _patterned(problem, residual)) & (explained < 1 - 1e-9),
+    )
+
+
+def _inert(problem: Problem, theta: Array, mean: Array, scale: Array, noise: Array) -> Array:
+    """Parameters on a plateau: a step that should move the curve by the noise does nothing."""
+    inert = ~np.isfinite(scale)
+    for j in np.flatnonzero(~linear_mask(problem)):
+        for sign in (-1, 1):
+            moved = theta.copy()
+            moved[:, j] += sign * np.where(inert[:, j], 0, scale[:, j])
+            inside = (moved[:, j] >= problem.lower[j]) & (moved[:, j] <= problem.upper[j])
+            resolved = moved[:, j] != theta[:, j]
+            if problem.opaque:  # never call the user's function beyond the bounds
+                moved = np.clip(moved, problem.lower, problem.upper)
+                resolved &= inside
+            change = (problem.mean(moved) - mean) * problem.root_precision
+            inert[:, j] |= resolved & (np.linalg.norm(change, axis=-1) < 3e-3 * noise)
+    return inert
+
+
+def _redundant(problem: Problem, theta: Array, basis: Basis) -> Array:
+    """One parameter to hold for each flat direction; first those that a bound would hem in."""
+    held = np.zeros(theta.shape, bool)
+    for d in np.flatnonzero(basis.rank < theta.shape[1]):
+        null = basis.null[d].copy()
+        room = np.minimum(theta[d] - problem.lower, problem.upper - theta[d]) / basis.scale[d]
+        for _ in range(theta.shape[1] - basis.rank[d]):
+            share = np.linalg.norm(null, axis=1)
+            j = np.lexsort((-share, room, share < 0.1 * share.max()))[0]
+            held[d, j] = True
+            null -= np.outer(null @ null[j], null[j]) / share[j] ** 2
+    return held
+
+
+def _against_constant(problem: Problem, rss: Array, rank: Array) -> tuple[Array, Array]:
+    """Whether an F test fails to tell the fit from a constant, and the share explained."""
+    if not len(problem.columns):
+        return np.zeros(rss.shape, bool), np.ones(rss.shape)
+    precision = np.broadcast_to(problem.root_precision**2, problem.y.shape)
+    centred = problem.y - np.average(problem.y, axis=-1, weights=precision, keepdims=True)
+    total = (precision * centred**2).sum(-1)
+    explained = 1 - divide(rss, total, np.where(rss > problem.floor, np.inf, 0))
+    extra, dof = np.maximum(rank - 1, 1), problem.n_rows - rank
+    chance = special.fdtrc(extra, dof, ((total - rss) / extra / (rss / dof)).clip(min=0))
+    # With very few rows the test has no power, so a fit that explains much is let through.
+    return ((chance > 0.05) & (explained < 0.9)) | ((chance > 0.01) & (explained < 0.5)), explained
+
+
+def _patterned(problem: Problem, residual: Array) -> Array:
+    """Whether neighbours along some predictor have like residuals, as at a wrong optimum."""
+    found = np.zeros(len(residual), bool)
+    for column in problem.columns:
+        ordered = np.take_along_axis(residual, np.argsort(column, axis=-1), axis=-1)
+        lag = divide((ordered[:, 1:] * ordered[:, :-1]).sum(-1), (ordered**2).sum(-1))
+        found |= lag > max(0.4, 2 / np.sqrt(problem.n_rows))
+    return found
+
+
+def is_structural(problem: Problem, optimum: Optima) -> bool:
+    """Whether the undetermined parameters are confounded everywhere, not just at this optimum."""
+    involved = optimum.undetermined & ~optimum.inert
+    rng = np.random.default_rng(0)
+    shrink = np.array([1, 1, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-12])[:, None]
+    jitter = np.exp(rng.normal(0, 0.2, (len(shrink), involved.size)))
+    moved = np.vstack([optimum.theta * jitter * shrink, jitter, optimum.theta + optimum.scale])
+    points = np.clip(np.where(involved, moved, optimum.theta), problem.lower, problem.upper)
+    sample = problem.rows(np.sort(rng.permutation(problem.n_rows)[: 2000 + 20 * involved.size]))
+    with np.errstate(all="ignore"):
+        jacobian = sample.linearize(points)[1][..., ~optimum.inert]
+        scale = divide(1, np.linalg.norm(jacobian, axis=1))
+    return bool(decompose(jacobian, scale, cutoff=1e-5).rank.max() <= optimum.rank)
+
+
+def pooled(problem: Problem) -> Problem:
+    """The problem with one value for all the groups of each parameter."""
+    arguments = range(problem.curve.size)
+    first = [int(np.argmax(problem.argument == a)) for a in arguments]
+    lower, upper = problem.lower[first], problem.upper[first]
+    return replace(problem, lower=lower, upper=upper, argument=np.array(arguments), index=None)

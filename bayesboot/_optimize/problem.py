@@ -1,0 +1,260 @@
+"""A regression in arrays, and its weighted objective for the solver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bayesboot._arrays import EPS, Array, positions_by_code
+from bayesboot._curves.expression import Curve, OpaqueCurve
+from bayesboot._kernels import numpy_sums
+from bayesboot._kernels.numpy_sums import Pool
+
+
+class Cell(NamedTuple):
+    """Rows that use the same parameters: all rows, unless parameters differ by group."""
+
+    rows: Array | slice
+    parameters: Array | slice
+    features: Array  # (k, D, rows)
+    y: Array  # (D, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """D data sets of n rows, a curve of q arguments, and p parameters that feed them."""
+
+    curve: Curve
+    columns: Array  # (k, D, n)
+    y: Array  # (D, n)
+    precision: Array | None  # (D, n), one over the relative variance of each row
+    lower: Array  # (p,)
+    upper: Array  # (p,)
+    argument: Array  # (p,), the argument of the curve that each parameter feeds
+    index: Array | None = None  # (q, n), the parameter behind each argument, where that varies
+
+    @property
+    def n_sets(self) -> int:
+        """The number of data sets."""
+        return self.y.shape[0]
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in each data set."""
+        return self.y.shape[1]
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return self.lower.size
+
+    @property
+    def opaque(self) -> bool:
+        """Whether the curve is a function that has to be called."""
+        return isinstance(self.curve, OpaqueCurve)
+
+    @property
+    def slack(self) -> float:
+        """The accuracy, in standard errors, that still counts as converged.
+
+        A function that integrates or iterates has noise of its own, far above rounding.
+        """
+        return 2e-2 if self.opaque else 1e-3
+
+    @cached_property
+    def kinked(self) -> tuple[int, ...]:
+        """The parameters in which the curve may not be smooth."""
+        return tuple(j for j, a in enumerate(self.argument) if a in self.curve.kinked)
+
+    @cached_property
+    def root_precision(self) -> Array:
+        """What puts residuals on one scale."""
+        return np.ones((self.n_sets, 1)) if self.precision is None else np.sqrt(self.precision)
+
+    @cached_property
+    def size(self) -> Array:
+        """The norm of each response."""
+        return np.linalg.norm(self.y * self.root_precision, axis=-1)
+
+    @cached_property
+    def floor(self) -> Array:
+        """The sum of squares that rounding the responses can produce."""
+        return (4 * EPS * self.size) ** 2
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """The rows, grouped by the parameters that they use."""
+        features = np.ascontiguousarray(self.curve.features(self.columns))
+        if self.index is None:
+            return [Cell(slice(None), slice(None), features, np.ascontiguousarray(self.y))]
+        patterns, codes = np.unique(self.index, axis=1, return_inverse=True)
+        groups = positions_by_code(codes.ravel(), patterns.shape[1])
+        return [
+            Cell(rows, parameters, features.take(rows, axis=-1), self.y.take(rows, axis=-1))
+            for rows, parameters in zip(groups, patterns.T, strict=True)
+        ]
+
+    def sets(self, which: Array | list[int]) -> Problem:
+        """Some of the data sets."""
+        precision = None if self.precision is None else self.precision[which]
+        return replace(self, columns=self.columns[:, which], y=self.y[which], precision=precision)
+
+    def rows(self, which: Array) -> Problem:
+        """Some rows of every data set."""
+        return replace(
+            self,
+            columns=self.columns[..., which],
+            y=self.y[:, which],
+            precision=None if self.precision is None else self.precision[:, which],
+            index=None if self.index is None else self.index[:, which],
+        )
+
+    def mean(self, theta: Array) -> Array:
+        """The curve (B, n) at `theta` (B, p): a point per data set, or many for a single one."""
+        out = np.empty((len(theta), self.n_rows))
+        for cell in self.cells:
+            out[:, cell.rows] = self.curve.value(theta.T[cell.parameters, :, None], cell.features)
+        return out
+
+    def linearize(self, theta: Array) -> tuple[Array, Array]:
+        """The curve (B, n) and its Jacobian (B, n, p), at points as for `mean`."""
+        mean = np.empty((len(theta), self.n_rows))
+        jacobian = np.zeros((len(theta), self.n_parameters, self.n_rows))
+        for cell in self.cells:
+            value, *slopes = self.curve.jet(theta.T[cell.parameters, :, None], cell.features)
+            mean[:, cell.rows] = value
+            for j, slope in zip(np.arange(self.n_parameters)[cell.parameters], slopes, strict=True):
+                jacobian[:, j, cell.rows] = slope
+        jacobian[~np.isfinite(jacobian)] = 0
+        return mean, jacobian.swapaxes(1, 2)
+
+
+_MOST_DISTINCT = 64  # NumPy pools by a dense product with twice as many columns
+
+
+_POOLS: WeakKeyDictionary[Problem, Pool | None] = WeakKeyDictionary()
+
+
+def pool_of(problem: Problem) -> Pool | None:
+    """The pooled rows of a problem, if pooling them pays."""
+    if problem not in _POOLS:
+        _POOLS[problem] = _pool(problem)
+    return _POOLS[problem]
+
+
+def _pool(problem: Problem) -> Pool | None:
+    n = problem.n_rows
+    if problem.n_sets > 1 or problem.index is not None or problem.opaque or not 30 <= n <= 2e4:
+        return None
+    features, y = problem.cells[0].features[:, 0], problem.y[0]
+    if not len(features) or np.unique(features[0]).size > _MOST_DISTINCT:
+        return None
+    distinct, codes = np.unique(features, axis=1, return_inverse=True)
+    if distinct.shape[1] > min(_MOST_DISTINCT, n // 4):
+        return None
+    codes = codes.ravel()
+    centre = np.bincount(codes, y) / np.bincount(codes)
+    return Pool(np.ascontiguousarray(distinct[:, None]), codes, centre, y - centre[codes])
+
+
+ENGINES = ("auto", "numpy", "numba")
+
+_COMPILING_PAYS = 1.5e9  # NumPy element operations that take as long as importing and compiling
+_MOST_COMPILED = 16  # arguments; the kernel, and the time to compile it, grow as their square
+
+
+def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool = True) -> str:
+    """Settle "auto", from the size of the job alone, so that a seed always gives one answer."""
+    if problem.opaque:
+        if engine == "numba":
+            raise ValueError(
+                "engine='numba' needs a formula, or a function of elementwise NumPy operations. "
+                "This function cannot be traced: use engine='auto'."
+            )
+        return "numpy"
+    if engine != "auto":
+        return engine
+    pool, q = pool_of(problem) if pooling else None, problem.curve.size
+    rows = problem.n_rows if pool is None else pool.centre.size
+    operations = 5 * refits * rows * (8 * q + q * (q + 3) // 2)
+    return "numba" if operations > _COMPILING_PAYS and q <= _MOST_COMPILED else "numpy"
+
+
+def _evaluator(engine: str) -> ModuleType:
+    """The module with the engine's `sums` and `pooled`."""
+    return numpy_sums if engine == "numpy" else import_module("bayesboot._kernels.compiled")
+
+
+class Objective:
+    """Half the weighted sum of squares, for a batch whose member b fits data set ``owner[b]``.
+
+    Parameters
+    ----------
+    problem : Problem
+        The curve and the data sets.
+    owner : ndarray
+        The data set of each member.
+    weights : ndarray, optional
+        A row of weights for each member. By default every weight is 1.
+    engine : {"numpy", "numba"}
+        What computes the sums.
+    """
+
+    def __init__(
+        self, problem: Problem, owner: Array, weights: Array | None = None, engine: str = "numpy"
+    ) -> None:
+        evaluator = _evaluator(engine)
+        self._curve, self._size, self._sums = problem.curve, problem.n_parameters, evaluator.sums
+        self._owner = self._y_of = self._weights_of = owner
+        if weights is None:
+            weights = np.ones(problem.y.shape) if problem.precision is None else problem.precision
+        else:
+            self._weights_of = np.arange(len(weights))
+            if problem.precision is not None:
+                shared = problem.n_sets == 1
+                weights = weights * (problem.precision if shared else problem.precision[owner])
+        self._offset = None
+        pool = pool_of(problem)
+        if pool is None:
+            self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
+            return
+        mass, y, self._offset = evaluator.pooled(pool, weights)
+        cell = Cell(slice(None), slice(None), pool.features, y)
+        self._cells, self._y_of = [(cell, mass)], self._weights_of
+
+    def _by_cell(
+        self, theta: Array, members: Array, slopes: bool
+    ) -> Iterator[tuple[Any, tuple[Array, Array, Array]]]:
+        owner, y_of, weights_of = (a[members] for a in (self._owner, self._y_of, self._weights_of))
+        for cell, weights in self._cells:
+            data = (cell.features, owner, cell.y, y_of, weights, weights_of)
+            with np.errstate(all="ignore"):
+                local = self._sums(self._curve, slopes, theta[cell.parameters], *data)
+            if self._offset is not None:
+                local[0][:] += self._offset[weights_of]
+            yield cell.parameters, local
+
+    def __call__(self, theta: Array, members: Array) -> tuple[Array, Array, Array]:
+        """Evaluate, as the solver's `Evaluator`."""
+        if isinstance(self._cells[0][0].parameters, slice):
+            return next(self._by_cell(theta, members, True))[1]
+        p, size = self._size, members.size
+        value, gradient, curvature = np.zeros(size), np.zeros((p, size)), np.zeros((p, p, size))
+        with np.errstate(all="ignore"):
+            for used, local in self._by_cell(theta, members, True):
+                value += local[0]
+                gradient[used] += local[1]
+                curvature[np.ix_(used, used)] += local[2]
+        return value, gradient, curvature
+
+    def value(self, theta: Array) -> Array:
+        """The objective alone, for the whole batch."""
+        cells = self._by_cell(theta, np.arange(theta.shape[1]), False)
+        return np.sum([local[0] for _, local in cells], axis=0)

@@ -1,0 +1,1 @@
+"""What is computed from a result: intervals, derived quantities, predictions and plots."""

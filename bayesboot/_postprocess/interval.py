@@ -1,0 +1,364 @@
+"""`interval`, `calibrate` and `pivot`: from a result's draws to intervals."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from bayesboot._arguments import check_choice, check_direction, check_prob
+from bayesboot._arrays import Array, divide
+from bayesboot._diagnostics.warning import quoted, warn
+from bayesboot._intervals.calibration import Evidence, calibrated_draws
+from bayesboot._intervals.methods import METHODS, OF_DRAWS, limits
+from bayesboot._intervals.sandwich import Spread
+from bayesboot._results.container import SAMPLE_DIMS, Result
+from bayesboot._results.record import (
+    PREDICTIVE,
+    Linearization,
+    Record,
+    Scalars,
+    Terms,
+    flat_draws,
+    scalar_labels,
+    select,
+    with_flat_draws,
+)
+
+
+def _jackknife_spread(tables: Linearization, terms: Terms, count: int) -> Spread:
+    """A statistic has no sandwich: its draws give the spread, and its jackknife the skewness."""
+    second, third = np.zeros(count), np.zeros(count)
+    for level in np.unique(terms.level):
+        which = terms.level == level
+        influence = tables.jacobian[tables.rows_of(np.array([level]))[0]]
+        gradient = terms.gradient[which].T
+        values = np.nan_to_num(influence) @ gradient
+        values[:, np.isnan(influence).any(0) @ (gradient != 0)] = np.nan
+        second[terms.quantity[which]] += (values**2).sum(0)
+        third[terms.quantity[which]] += (values**3).sum(0)
+    one, zero = np.ones(count), np.zeros(count)
+    return Spread(
+        zero, one, one, 1 / tables.of_levels(tables.dof, terms, count), zero, second, third, zero
+    )
+
+
+def _tangent(record: Record, scalars: Scalars) -> Array | None:
+    """Draws of the linear part of each scalar, if the result has those of the coordinates."""
+    settings, terms = record.settings, scalars.terms
+    names = [*settings["parameters"], settings["noise"]]
+    if settings["kind"] != "least squares" or not all(name in record.raw() for name in names):
+        return None
+    own, k = record.scalars(names), terms.gradient.shape[1]
+    place = np.full((record.tables.rows.size, k), -1)
+    place[own.terms.level, own.terms.gradient.argmax(1)] = own.terms.quantity
+    columns, gradient = place[terms.level], np.nan_to_num(terms.gradient)
+    rows = np.broadcast_to(terms.quantity[:, None], columns.shape)
+    used, shape = (gradient != 0) & (columns >= 0), (scalars.estimate.size, own.estimate.size)
+    slopes = sparse.csr_array((gradient[used], (rows[used], columns[used])), shape=shape)
+    tangent = slopes @ (own.draws - own.estimate[:, None])
+    lacking = rows[(gradient != 0) & (columns < 0)]  # levels that the user has selected away
+    tangent[lacking] = scalars.draws[lacking]
+    return tangent
+
+
+def _of_noise(record: Record, scalars: Scalars) -> Array:
+    """The sign of the slope of each scalar that depends on one fit's sigma and nothing else."""
+    terms, count = scalars.terms, scalars.estimate.size
+    if record.settings["noise"] is None:
+        return np.zeros(count)
+    alone = np.bincount(terms.quantity, (terms.gradient != 0).sum(1), count) == 1
+    return alone * np.bincount(terms.quantity, np.sign(np.nan_to_num(terms.gradient[:, -1])), count)
+
+
+def evidence_for(record: Record, scalars: Scalars) -> Evidence:
+    """For some scalars of a result."""
+    tables, terms, count = record.tables, scalars.terms, scalars.estimate.size
+    linearized = record.settings["kind"] != "statistic"
+    return Evidence(
+        scalars.draws,
+        scalars.estimate,
+        scalars.lower,
+        scalars.upper,
+        tables.of_levels(tables.tau, terms, count),
+        tables.of_levels(tables.dof, terms, count),
+        tables.of_levels(tables.unit_dof, terms, count),
+        tables.spread(terms, count) if linearized else _jackknife_spread(tables, terms, count),
+        _of_noise(record, scalars),
+        _tangent(record, scalars),
+        linearized,
+    )
+
+
+def cautions(record: Record, scalars: Scalars, evidence: Evidence) -> list[str]:
+    """What limits the worth of these scalars' intervals."""
+    spread, labels = evidence.spread, np.array(scalars.labels)
+    flat = spread.flat > 0
+    variance = record.tables.of_levels(record.tables.variance, scalars.terms, labels.size)
+    exact = (variance == 0) & ~flat
+    bound = ((scalars.estimate <= scalars.lower) | (scalars.estimate >= scalars.upper)) & ~exact
+    messages: list[tuple[Array, str]] = [
+        (
+            flat,
+            "The data do not determine {}: they are confounded or unbounded. Their draws look "
+            "precise but mean nothing, and their calibrated interval is their whole range. Hold a "
+            "parameter with fixed=, or derive a combination that the data determine.",
+        ),
+        (
+            (np.ptp(scalars.draws, axis=-1) == 0) & (not evidence.linearized),
+            "Every draw of {} is the same, so its interval has zero width. Check that the function "
+            "uses the weights; tied data can do this too, and then understate the uncertainty.",
+        ),
+        (exact, "The fit is exact, so the intervals of {} have zero width: it shows no noise."),
+        (
+            bound & ~flat,
+            "The estimate of {} is on a bound, so the interval is one-sided and only a guide.",
+        ),
+        (
+            (spread.hidden > 0.01 * spread.adjusted) & ~flat,
+            "The intervals of {} rest on rows or clusters of leverage 1, whose noise no residual "
+            "shows. Calibrated and Wald intervals assume that it equals the rest; the others miss "
+            "it. Add data there.",
+        ),
+    ]
+    found = [text.format(quoted(labels[which])) for which, text in messages if which.any()]
+    if "sample_stats" in record.groups and not flat.any():
+        failed = record.groups["sample_stats"]["diverging"]
+        worst = float(failed.mean(("chain", "draw")).max())
+        if worst > 0.001:
+            found.append(
+                f"{'Up to ' * (failed.ndim > 2)}{worst:.1%} of the draws ran away or did not "
+                "converge. An end of an interval that they reach may lie much further out. Give "
+                "bounds, or use a simpler model."
+            )
+    return found
+
+
+def interval(
+    idata: Result,
+    prob: float = 0.95,
+    *,
+    method: str = "calibrated",
+    var_names: str | Sequence[str] | None = None,
+    group: str | None = None,
+) -> pd.DataFrame:
+    """Compute an interval for each scalar quantity of a result.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample`, fresh or from a file.
+    prob : float, default 0.95
+        The level.
+    method : str, default "calibrated"
+        ``"calibrated"`` corrects for few rows or clusters. ``"percentile"`` and ``"hdi"`` take
+        the draws as they are. ``"basic"``, ``"pivot"`` and ``"bca"`` divide their spread by τ.
+        ``"wald"`` is the classical t interval, which assumes independent rows of equal noise.
+        A `Statistic` has neither ``"pivot"`` nor ``"wald"``.
+    var_names : str or sequence of str, optional
+        By default, every variable of the group.
+    group : {"posterior", "predictions", "posterior_predictive"}, optional
+        By default the first of these that holds `var_names`. New observations are calibrated as
+        they are drawn, so their calibrated interval is their percentile interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``lower`` and ``upper``, with ArviZ's row labels.
+
+    Warns
+    -----
+    BootstrapWarning
+        For an exact fit, an estimate on a bound, a leverage of 1, draws that failed, and
+        quantities that the data do not determine.
+
+    Examples
+    --------
+    >>> import bayesboot as bb
+    >>> model = bb.Model("y ~ exp(-b1*x) / (b2 + b3*x)", bb.load_example("chwirut1"))
+    >>> bb.interval(bb.sample(model, random_seed=1), var_names="b1").round(2)
+        estimate  lower  upper
+    b1      0.19   0.15   0.23
+    """
+    prob, method = check_prob(prob), check_choice("method", method, METHODS)
+    record = Record(idata)
+    group = _group(record, var_names, group)
+    names = select(var_names, record.groups[group].data_vars)
+    if record.settings["kind"] == "statistic" and method in ("pivot", "wald"):
+        raise ValueError(
+            f"method={method!r} needs a fitted model, and does not apply to a Statistic. Use "
+            "'calibrated', 'percentile', 'hdi', 'basic' or 'bca'."
+        )
+    if method == "calibrated" and record.groups[group].attrs.get("kind") == "response":
+        method = "percentile"
+    known = [name for name in names if record.knows(name, group) or method not in OF_DRAWS]
+    tables, messages = [], []
+    if known:
+        scalars = record.scalars(known, group)
+        evidence = evidence_for(record, scalars)
+        messages = cautions(record, scalars, evidence)
+    if method in OF_DRAWS:
+        for name in names:
+            variable = record.groups[group][name]
+            ordered = np.sort(flat_draws(variable), axis=-1)
+            centre = record.estimate(name, group) if name in known else np.median(ordered, -1)
+            tables.append(_table(scalar_labels(variable), centre, OF_DRAWS[method](ordered, prob)))
+    else:
+        if method == "bca" and (lacking := np.isnan(evidence.spread.third)).any():
+            raise ValueError(
+                f"BCa needs {quoted(np.array(scalars.labels)[lacking])} with each row left out in "
+                "turn, which failed. Use another method."
+            )
+        tables.append(_table(scalars.labels, scalars.estimate, limits(method, evidence, prob)))
+    count = record.groups[group].sizes["chain"] * record.groups[group].sizes["draw"]
+    if method != "wald" and count * (1 - prob) < 2:
+        messages.append(f"{count} draws are too few for a {100 * prob:g}% interval; draw more.")
+    warn(*messages)
+    return pd.concat(tables)
+
+
+def _table(labels: list[str], estimate: np.ndarray, ends: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"estimate": estimate, "lower": ends[:, 0], "upper": ends[:, 1]}, labels)
+
+
+def _group(record: Record, var_names: str | Sequence[str] | None, group: str | None) -> str:
+    present = [name for name in ("posterior", *PREDICTIVE) if name in record.groups]
+    if group is not None:
+        return check_choice("group", group, present)
+    wanted = (
+        {var_names} if isinstance(var_names, str) else set(() if var_names is None else var_names)
+    )
+    return next((g for g in present if wanted <= set(record.groups[g].data_vars)), "posterior")
+
+
+def calibrate(idata: Result) -> Result:
+    """Give each marginal the small-sample correction, for ArviZ to summarise and plot.
+
+    Each draw keeps its rank and moves to the calibrated quantile of that rank, so percentile
+    intervals of the new result, up to 99%, are the calibrated intervals of the old one.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new result, with the raw draws in the group ``raw_posterior``. Predicted curves are
+        calibrated too. Only marginals are: for a function of several parameters use `derive`,
+        before or after, and not arithmetic on these draws.
+    """
+    record, messages = Record(idata), []
+    for group in ("posterior", *PREDICTIVE):
+        if group in record.groups:
+            names = [str(name) for name in record.groups[group].data_vars]
+            messages += calibrate_variables(record, names, group)
+    warn(*dict.fromkeys(messages))
+    return record.result()
+
+
+def calibrate_variables(record: Record, names: list[str], group: str) -> list[str]:
+    """Calibrate some variables of an opened result in place, and return the cautions."""
+    known = [name for name in names if record.knows(name, group)]
+    messages = []
+    if group == "posterior" and (foreign := [name for name in names if name not in known]):
+        messages.append(
+            f"{quoted(foreign)} did not come from bayesboot.derive and stay as they are."
+        )
+    if not known:
+        return messages
+    raw = record.groups[f"raw_{group}"] = record.raw(group)
+    scalars = record.scalars(known, group)
+    evidence = evidence_for(record, scalars)
+    ends = np.cumsum([len(scalar_labels(raw[name])) for name in known])[:-1]
+    parts = zip(known, np.split(calibrated_draws(evidence), ends), strict=True)
+    record.groups[group] = record.groups[group].assign(
+        {name: with_flat_draws(raw[name], draws) for name, draws in parts}
+    )
+    return messages + cautions(record, scalars, evidence)
+
+
+Direction = Mapping[str, float] | Sequence[float]
+
+
+def pivot(idata: Result, c: Direction, *, studentized: bool = True) -> xr.DataArray:
+    """Compute the recycled pivot R* = √n cᵀ(θ* − θ̂) / (τ √(cᵀΣc)), where Σ⁻¹ = JᵀJ/n.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample`, for a `Model` or a PyMC model.
+    c : dict or sequence
+        The direction, by parameter label or in the model's order. Its length has no effect.
+    studentized : bool, default True
+        Also divide by σ̂, which makes R* standard normal in large samples with equal noise.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``chain`` and ``draw``, and the levels of `by` if there are any.
+
+    See Also
+    --------
+    pivot_cdf : Its empirical distribution function.
+    """
+    record = Record(idata)
+    if record.settings["kind"] == "statistic":
+        raise ValueError("The pivot needs a fitted model, and does not apply to a Statistic.")
+    names, posterior, tables = record.settings["parameters"], record.raw(), record.tables
+    by = [dim for dim in [record.settings["by_dim"]] if dim in posterior.dims]
+    one_level = posterior.isel(dict.fromkeys(by, 0))
+    labels = [scalar_labels(one_level[name]) for name in names]
+    direction = check_direction(c, [label for part in labels for label in part])
+
+    # Scalars come by variable, then by level, then by the variable's own dimensions.
+    scalars, levels = record.scalars(names), int(np.prod([posterior.sizes[dim] for dim in by]))
+    parts = np.split(direction, np.cumsum([len(part) for part in labels])[:-1])
+    weight = np.concatenate([np.tile(part, levels) for part in parts])
+    level = np.concatenate([np.repeat(np.arange(levels), part.size) for part in parts])
+    shift = np.zeros((levels, scalars.draws.shape[1]))
+    np.add.at(shift, level, weight[:, None] * (scalars.draws - scalars.estimate[:, None]))
+    quantity, fit = scalars.terms.quantity, np.zeros(levels, np.intp)
+    gradient = np.zeros((levels, scalars.terms.gradient.shape[1]))
+    np.add.at(gradient, level[quantity], weight[quantity, None] * scalars.terms.gradient)
+    fit[level[quantity]] = scalars.terms.level
+    spread = tables.spread(Terms(np.arange(levels), fit, gradient), levels)
+
+    variance = spread.classical if studentized else divide(spread.classical, tables.variance[fit])
+    if (spread.flat > 0).any():
+        warn("The data do not determine this direction, so its pivot means nothing.")
+    elif (variance == 0).any():
+        warn("The fit is exact, so every draw equals the estimate and the pivot is set to 0.")
+    values = divide(shift, (tables.tau[fit] * np.sqrt(variance))[:, None])
+    template = posterior[names[0]]
+    template = template.isel(
+        {d: 0 for d in template.dims if d not in (*SAMPLE_DIMS, *by)}, drop=True
+    )
+    return with_flat_draws(template, values).rename("pivot")
+
+
+def pivot_cdf(
+    idata: Result, c: Direction, t: ArrayLike, *, studentized: bool = True
+) -> xr.DataArray:
+    """Evaluate the empirical distribution function of `pivot`.
+
+    Parameters
+    ----------
+    idata, c, studentized
+        As for `pivot`.
+    t : float or sequence of float
+        Where to evaluate it.
+
+    Returns
+    -------
+    xarray.DataArray
+        The share of draws with R* ≤ t, over the dimension ``t`` if `t` is a sequence.
+    """
+    points = np.asarray(t, dtype=float)
+    if points.ndim > 1 or np.isnan(points).any():
+        raise ValueError("t must be a number or a sequence of numbers.")
+    at = xr.DataArray(points, {"t": points}, ["t"] * points.ndim)
+    return (pivot(idata, c, studentized=studentized) <= at).mean(SAMPLE_DIMS).rename("pivot_cdf")

@@ -1,0 +1,260 @@
+"""Predictions and the pointwise log likelihood, in the groups where ArviZ looks for them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesboot._arguments import Seed, check_choice, resolve_seed
+from bayesboot._arrays import Array, positions_by_code
+from bayesboot._diagnostics.warning import warn
+from bayesboot._intervals.calibration import Evidence, calibrated_draws
+from bayesboot._optimize.problem import Problem
+from bayesboot._parallel import require_memory
+from bayesboot._postprocess.derive import repair
+from bayesboot._postprocess.interval import calibrate_variables, evidence_for
+from bayesboot._postprocess.residuals import noise_is_unequal
+from bayesboot._regression.regression import Design, Regression, codes_among
+from bayesboot._results.container import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS, Result, provenance
+from bayesboot._results.record import Record, Scalars, Terms, flat_draws
+
+
+@dataclass
+class Curves:
+    """The curve on some rows."""
+
+    mean: Scalars  # one scalar for each row
+    notes: list[str]
+
+
+def check_origin(regression: Regression, record: Record) -> None:
+    """Refuse the result of another model, or of other data."""
+    settings = record.settings
+    if settings["model"] != regression.text or settings.get("fixed") != regression.fixed:
+        raise ValueError(
+            f"This result is not of this model: it comes from {settings['model']!r}, with "
+            f"fixed={settings.get('fixed')}. Pass the result of sample(model)."
+        )
+    for name, group in regression.groups.items():
+        found = record.raw().coords.get(regression.stored_names[name])
+        if found is None or not np.array_equal(found, group.levels):
+            raise ValueError(f"The result and the model have different levels of {name!r}.")
+    observed = record.groups.get("observed_data", xr.Dataset()).get(
+        regression.stored_names[regression.response]
+    )
+    if observed is None or not np.array_equal(observed, regression.y):
+        raise ValueError("This result comes from other data than the model's. Sample again.")
+
+
+def levels_of_rows(record: Record, design: Design | None) -> Array:
+    """The position of each row's `by` level in the result; -1 for a fitted row without one.
+
+    `design` is None for the fitted rows.
+    """
+    dim = record.settings["by_dim"]
+    if dim is None:
+        size = (
+            record.groups["observed_data"].sizes[ROW_DIM] if design is None else len(design.frame)
+        )
+        return np.zeros(size, np.intp)
+    levels = np.atleast_1d(record.raw()[dim].values)
+    if design is None:
+        return pd.Index(levels).get_indexer(record.groups["constant_data"][dim].values)
+    return codes_among(design.frame, record.settings["by"], levels)
+
+
+def _check_residuals(record: Record, known: Problem, theta: Array, fit: int) -> None:
+    """Two models can have one name and one response, as closures of one function do."""
+    stored = record.tables.residual[record.tables.rows_of(np.array([fit]))[0]]
+    found = ((known.y - known.mean(theta)) * known.root_precision)[0]
+    tolerance = 1e-3 * np.abs(stored).max() + 1e-9 * known.size[0]
+    if found.shape != stored.shape or not np.allclose(found, stored, 0, tolerance):
+        raise ValueError(
+            "This result is not of this model: at its estimate the model's curve leaves other "
+            "residuals. Pass the result of sample(model)."
+        )
+
+
+def _in_context(new: Problem, known: Problem, theta: Array) -> tuple[Problem, Array | slice]:
+    """Rows to evaluate in place of `new`, and where `new`'s are among them.
+
+    A function's value at a row can depend on the other rows: an ODE starts at the first. It is
+    then given the fitted rows too, provided that their values stay what they were.
+    """
+    if not new.opaque or np.array_equal(new.columns, known.columns):
+        return new, slice(None)
+    expected, n = known.mean(theta)[0], known.n_rows
+    tolerance = 0.05 * np.std(known.y[0] - expected) + 1e-6 * np.abs(expected).max()
+    parts = [part for part in np.array_split(np.arange(n), 2) if part.size]
+    if all(np.allclose(known.rows(r).mean(theta)[0], expected[r], 0, tolerance) for r in parts):
+        return new, slice(None)
+    joined = np.hstack([known.columns[:, 0], new.columns[:, 0]])
+    columns, place = np.unique(joined, axis=1, return_inverse=True)
+    place = place.ravel()
+    merged = replace(new, columns=columns[:, None], y=np.zeros(columns[:1].shape), precision=None)
+    if not np.allclose(merged.mean(theta)[0, place[:n]], expected, 0, tolerance):
+        raise ValueError(
+            "The function's value at a row depends on the other rows, as with x - x.mean(), so it "
+            "means something else on new rows. Replace such terms by constants; start an ODE at a "
+            "fixed time."
+        )
+    return merged, place[n:]
+
+
+def curves_at(regression: Regression, record: Record, design: Design, level: Array) -> Curves:
+    """Evaluate the curve at the raw draws and at the estimate, with its gradient."""
+    parameters = record.scalars(record.settings["parameters"])
+    n, count = level.size, parameters.draws.shape[1]
+    require_memory(
+        48 * n * count,  # with the copies that calibrating makes
+        f"{count:,} draws of {n:,} rows",
+        "Predict at fewer rows, or thin the draws with idata.sel(draw=slice(0, 99)).",
+    )
+    # Scalars come by variable, then by level, then by the variable's own dimension.
+    levels = parameters.estimate.size // len(regression.labels)
+    sizes = [parameter.start.size for parameter in regression.parameters]
+    blocks = np.split(np.arange(parameters.estimate.size), levels * np.cumsum(sizes)[:-1])
+    position = np.hstack([block.reshape(levels, -1) for block in blocks])
+    fit = np.zeros(parameters.estimate.size, np.intp)
+    fit[parameters.terms.quantity] = parameters.terms.level
+
+    draws, estimate = np.empty((n, count)), np.empty(n)
+    gradient = np.zeros((n, position.shape[1] + 1))
+    whole = design.problem(regression)
+    fitted = positions_by_code(levels_of_rows(record, None) + 1, levels + 1)[1:]
+    for scalars, rows, own in zip(position, positions_by_code(level, levels), fitted, strict=True):
+        if not rows.size:
+            continue
+        theta, centre = parameters.draws[scalars].T, parameters.estimate[None, scalars]
+        known = regression.problem.rows(own)
+        _check_residuals(record, known, centre, fit[scalars[0]])
+        problem, wanted = _in_context(whole.rows(rows), known, centre)
+        mean, jacobian = problem.linearize(centre)
+        estimate[rows], gradient[rows, :-1] = mean[0, wanted], jacobian[0, wanted]
+        width = max(2**18 // problem.n_rows, 1)
+        for first in range(0, count, width):
+            some = slice(first, first + width)
+            draws[rows, some] = problem.mean(theta[some])[:, wanted].T
+    if (bad := np.flatnonzero(~np.isfinite(estimate))).size:
+        raise ValueError(f"The fitted curve is not finite at {design.frame.rows(bad)}.")
+    draws, notes = repair("The curve", draws)
+    terms, open_ = Terms(np.arange(n), fit[position[level, 0]], gradient), np.full(n, np.inf)
+    labels = [f"row {row}" for row in design.frame.kept]
+    return Curves(Scalars(labels, draws, estimate, -open_, open_, terms, np.zeros(n, bool)), notes)
+
+
+def predict(
+    regression: Regression,
+    idata: Result,
+    data: Any,
+    kind: str,
+    random_seed: Seed,
+    log_likelihood: bool,
+) -> Result:
+    """Do what `Model.predict` documents."""
+    check_choice("kind", kind, ("mean", "response"))
+    record, seed = Record(idata), resolve_seed(random_seed)
+    check_origin(regression, record)
+    name = regression.stored_names[regression.response]
+    if data is None:
+        group, dim = "posterior_predictive", ROW_DIM
+        design, level, _ = fitted_rows(regression, record)
+    else:
+        group, dim = "predictions", NEW_ROW_DIM
+        design = Design.new(regression, data, noisy=kind == "response")
+        level = levels_of_rows(record, design)
+        record.groups["predictions_constant_data"] = _constants(regression, record, design, dim)
+    curves = curves_at(regression, record, design, level)
+    messages, draws = list(curves.notes), curves.mean.draws
+    if kind == "response":
+        rng = np.random.default_rng(seed)
+        evidence = evidence_for(record, curves.mean)
+        centre, noise, notes = response_parts(record, evidence, level, design.sigma)
+        draws = centre + noise * rng.standard_normal(centre.shape)
+        messages += notes
+    record.groups.pop(f"raw_{group}", None)
+    record.groups[group] = _dataset(record, name, draws, dim, design).assign_attrs(kind=kind)
+    if kind == "mean":
+        estimate = xr.DataArray(curves.mean.estimate, {dim: design.frame.kept}, name=name)
+        record.register(estimate, curves.mean.terms, group=group)
+        messages += calibrate_variables(record, [name], group) if record.calibrated else []
+    if log_likelihood:
+        messages += _add_log_likelihood(regression, record, name)
+    warn(*messages)
+    return record.result()
+
+
+def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array, Array]:
+    """The rows of the levels that the result holds, each one's level, and its response."""
+    level = levels_of_rows(record, None)
+    held = level >= 0
+    return Design.fitted(regression).without(~held), level[held], regression.y[held]
+
+
+def response_parts(
+    record: Record, evidence: Evidence, level: Array, sigma: Array | None
+) -> tuple[Array, Array, list[str]]:
+    """Calibrated draws of the curve and of the noise's size, both (rows, S), and cautions."""
+    noise = calibrated_draws(evidence_for(record, record.scalars([record.settings["noise"]])))
+    notes = []
+    if evidence.spread.flat.any():
+        notes.append("The data do not determine the curve at some rows; their bands mean nothing.")
+    if noise_is_unequal(record):
+        notes.append(
+            "The residuals show unequal noise, but new observations are drawn with equal noise, so "
+            "prediction bands are too narrow in places and too wide in others. Describe the noise "
+            "with Model(sigma=...). Intervals of parameters and of the curve are not affected."
+        )
+    relative = 1 if sigma is None else sigma[:, None]
+    return calibrated_draws(evidence), noise[level] * relative, notes
+
+
+def _dataset(record: Record, name: str, draws: Array, dim: str, design: Design) -> xr.Dataset:
+    coords = {key: record.raw()[key].values for key in SAMPLE_DIMS}
+    values = np.ascontiguousarray(draws.T).reshape(*map(len, coords.values()), -1)
+    variables = {name: ((*SAMPLE_DIMS, dim), values)}
+    return xr.Dataset(variables, {**coords, dim: design.frame.kept}, provenance())
+
+
+def _constants(regression: Regression, record: Record, design: Design, dim: str) -> xr.Dataset:
+    stored = regression.stored_names
+    columns = {stored[k]: v for k, v in zip(regression.predictors, design.columns, strict=True)}
+    labelled = {name: stored[name] for name in regression.groups}
+    if record.settings["by"] is not None:
+        labelled[record.settings["by"]] = record.settings["by_dim"]
+    for name, key in labelled.items():
+        labels = design.frame.labels(name)
+        columns[key] = labels.levels[labels.codes]
+    variables = {key: (dim, column) for key, column in columns.items()}
+    return xr.Dataset(variables, {dim: design.frame.kept}, provenance())
+
+
+def _add_log_likelihood(regression: Regression, record: Record, name: str) -> list[str]:
+    if (record.tables.variance == 0).any():
+        raise ValueError("The fit is exact, so there is no noise and no normal log likelihood.")
+    design, level, y = fitted_rows(regression, record)
+    mean = curves_at(regression, record, design, level).mean.draws
+    sd = flat_draws(record.raw()[record.settings["noise"]])[level]
+    sd = sd if design.sigma is None else sd * design.sigma[:, None]
+    # A multinomial draw can pass exactly through the few rows that it kept.
+    sd = np.maximum(sd, 1e-3 * np.median(sd, axis=-1, keepdims=True))
+    density = -0.5 * ((y[:, None] - mean) / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd)
+    record.groups["log_likelihood"] = _dataset(record, name, density, ROW_DIM, design)
+    tau = record.tables.tau
+    reasons = {
+        "the residuals show unequal noise": noise_is_unequal(record),
+        "the rows come in clusters": record.settings["cluster"] is not None,
+        "the draws are too narrow or too wide, for few rows or the weights' τ": bool(
+            (record.tables.dof < 10).any() or (np.abs(tau - 1) > 0.15).any()
+        ),
+    }
+    if not any(reasons.values()):
+        return []
+    return [
+        "az.loo and az.compare will mislead with this log likelihood: they assume draws from the "
+        "posterior of independent rows with equal normal noise, but "
+        f"{' and '.join(text for text, holds in reasons.items() if holds)}. Check Pareto k, or "
+        "compare models by refitting without the held-out rows."
+    ]

@@ -1,1 +1,0 @@
-"""`sample`: joins a model, the weights and the execution, and builds the result."""
