@@ -6,7 +6,7 @@ from typing import Any
 from bayesboot._arguments import Seed
 from bayesboot._diagnostics.warning import printable, warn
 from bayesboot._postprocess.predict import predict
-from bayesboot._regression.fit import Fit, of_model, optimum_of, summarize
+from bayesboot._regression.fit import Fit, check_model, optimum_of, summarize
 from bayesboot._regression.regression import build_regression
 from bayesboot._results.container import Result
 
@@ -79,7 +79,7 @@ class Model:
             "fixed": ", ".join(f"{name}={value:g}" for name, value in regression.fixed.items()),
             "predictors": ", ".join(regression.predictors),
             "rows": f"{regression.y.size}" + f" ({dropped} dropped as missing)" * (dropped > 0),
-            "derivatives": "differences (not traceable)" * regression.problem.opaque,
+            "derivatives": "" if regression.curve.expression else "differences (not traceable)",
         }
         body = [f"  {name}: {printable(text)}" for name, text in lines.items() if text]
         return "\n".join([f"Model: {printable(' '.join(regression.text.split()))}", *body])
@@ -103,7 +103,7 @@ class Model:
             If another start was used, or the optimum needs a second look.
         """
         optima, notes = optimum_of(self._regression)
-        warn(*of_model(self._regression).values(), *notes.values())
+        warn(*check_model(self._regression), *notes)
         return summarize(self._regression, optima[0])
 
     def predict(

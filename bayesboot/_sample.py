@@ -25,7 +25,8 @@ from bayesboot._bootstrap.streams import (
     row_weights,
 )
 from bayesboot._bootstrap.targets import Batch, LeastSquaresTarget, Level, Prepared, Request, Target
-from bayesboot._diagnostics.warning import warn
+from bayesboot._diagnostics import of_draws
+from bayesboot._diagnostics.warning import Finding, warn
 from bayesboot._model import Model
 from bayesboot._optimize.problem import ENGINES
 from bayesboot._optimize.solver import Status
@@ -207,10 +208,10 @@ def bootstrap(
             source.check(level.units)
         tables = linearize(prepared, source)
         arrays, finished = draw(prepared, source, chains * draws, runner)
-        messages = []
+        messages: list[Finding] = []
         if finished.min() < chains * draws:
-            arrays, chains, message = _salvage(prepared, arrays, finished, chains, draws)
-            tables, messages = linearize(prepared, source), [message]
+            arrays, chains, note = _salvage(prepared, arrays, finished, chains, draws)
+            tables, messages = linearize(prepared, source), [note]
         messages += review(target, prepared, tables, arrays)
     settings = {
         **prepared.settings,
@@ -221,9 +222,11 @@ def bootstrap(
         "strata": _described(strata),
         "by": None if named is None else named[0],
         "by_dim": prepared.by,
-        "warnings": messages,
+        "warnings": list(map(str, messages)),
         "flagged": {
-            str(fit.label): list(fit.notes) for fit in prepared.levels if named and fit.notes
+            str(fit.label): [note.code.replace("_", " ") for note in fit.notes]
+            for fit in prepared.levels
+            if named and fit.notes
         },
         "failed": {str(label): reason for label, reason in prepared.failures.items()},
     }
@@ -235,7 +238,7 @@ def bootstrap(
 
 def _salvage(
     prepared: Prepared, arrays: dict[str, Array], finished: Array, chains: int, draws: int
-) -> tuple[dict[str, Array], int, str]:
+) -> tuple[dict[str, Array], int, Finding]:
     """After Ctrl-C: the leading draws of the levels that have any, dealt out to equal chains."""
     kept = np.flatnonzero(finished)
     if not kept.size:
@@ -243,11 +246,12 @@ def _salvage(
     count, asked = int(finished[kept].min()), chains * draws
     chains = min(chains, count)
     count -= count % chains
-    message = f"Sampling was interrupted: the result holds {count:,} of the {asked:,} draws"
+    extent = f"{count:,} of the {asked:,} draws"
     if kept.size < finished.size:
-        message += f", for {kept.size} of the {finished.size} levels"
+        extent += f", for {kept.size} of the {finished.size} levels"
     prepared.levels = [prepared.levels[i] for i in kept]
-    return {name: array[..., kept, :count] for name, array in arrays.items()}, chains, message + "."
+    arrays = {name: array[..., kept, :count] for name, array in arrays.items()}
+    return arrays, chains, of_draws.INTERRUPTED(kept=extent)
 
 
 class _Task(NamedTuple):

@@ -9,13 +9,13 @@ import xarray as xr
 
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._bootstrap.streams import Units
-from bayesboot._diagnostics.warning import FitError
+from bayesboot._diagnostics.warning import Finding, FitError, message
 from bayesboot._io.frame import Labels
 from bayesboot._optimize.optimum import Optima
 from bayesboot._optimize.problem import Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.search import find_optima
-from bayesboot._regression.fit import failure, findings, of_model, optimum_of
+from bayesboot._regression.fit import check_model, check_optimum, explain_failure, optimum_of
 from bayesboot._regression.regression import Regression
 from bayesboot._results.container import ROW_DIM, storable
 
@@ -57,7 +57,7 @@ class Level:
     variance: float  # of the noise: 1 for a likelihood
     dof: float  # of that variance: infinite for a likelihood
     label: Any = None  # of `by`
-    notes: dict[str, str] = field(default_factory=dict)  # warnings, by their kind
+    notes: list[Finding] = field(default_factory=list)
 
 
 class Batch(NamedTuple):
@@ -84,7 +84,7 @@ class Prepared:
     groups: dict[str, xr.Dataset]  # observed_data and constant_data
     settings: dict[str, Any]  # kind, engine, parameters (names), noise (a name), and any others
     threaded: bool  # whether refits release the interpreter and can share an object
-    notes: list[str] = field(default_factory=list)  # warnings about the model as a whole
+    notes: list[Finding] = field(default_factory=list)  # warnings about the model as a whole
     averaging: bool = False  # a statistic that only the weights' ratios affect
     by: str | None = None  # the dimension of the levels
     failures: dict[Any, str] = field(default_factory=dict)  # levels that have no fit, and why
@@ -150,8 +150,8 @@ class LeastSquaresTarget:
                 "noise": regression.noise_name,
                 "fixed": regression.fixed,
             },
-            threaded=not regression.problem.opaque,
-            notes=list(of_model(regression).values()),
+            threaded=regression.curve.batched,
+            notes=check_model(regression),
         )
         if request.by is None:
             engine = choose_engine(regression.problem, request.engine, request.draws)
@@ -183,8 +183,11 @@ class LeastSquaresTarget:
         regression, whole = self.regression, self.regression.problem
         if name in regression.groups:
             raise ValueError(
-                f"by={name!r} gives every parameter a value for each level; remove [{name}] from "
-                "the formula, or leave out by=."
+                message(
+                    "by={name!r} gives every parameter a value for each level; remove [{name}] "
+                    "from the formula, or leave out {by=}.",
+                    name=name,
+                )
             )
         taken = [*regression.stored_names.values(), *(v.name for v in prepared.variables)]
         prepared.by = regression.stored_names.get(name) or storable(name, taken)
@@ -216,9 +219,11 @@ class LeastSquaresTarget:
             for d, code in enumerate(codes.tolist()):
                 label, optimum = by.levels[code].item(), optima[d]
                 if not optimum.converged:
-                    prepared.failures[label] = failure(regression, problem.sets([d]), optimum)
+                    prepared.failures[label] = explain_failure(
+                        regression, problem.sets([d]), optimum
+                    )
                     continue
-                notes = findings(regression, problem.sets([d]), optimum, detours.get(d))
+                notes = check_optimum(regression, problem.sets([d]), optimum, detours.get(d))
                 found[code] = _level(optimum, rows[code], members[code], label, notes)
             if (good := np.flatnonzero(optima.converged)).size:
                 batches.append((Refitter.at(problem.sets(good), optima[good], engine), codes[good]))
@@ -246,7 +251,7 @@ def _stacked(whole: Problem, rows: Array) -> Problem:
 
 
 def _level(
-    optimum: Optima, rows: Array | None, units: Units, label: Any, notes: dict[str, str]
+    optimum: Optima, rows: Array | None, units: Units, label: Any, notes: list[Finding]
 ) -> Level:
     # An exact fit's residuals are rounding, which must not pass for noise.
     variance = 0.0 if optimum.exact else float(optimum.variance)

@@ -11,7 +11,7 @@ import os
 import string
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -65,18 +65,18 @@ def phrase(library: str, command: str) -> Message:
 def message(template: str, /, **values: Any) -> Message:
     """Fill a template. A value may be a `Message` itself; a list stands for quoted names."""
     library, command = "", ""
-    for literal, field, spec, conversion in string.Formatter().parse(template):
-        text = "" if field is None else _field(field, spec or "", conversion, values)
+    for literal, name, spec, conversion in string.Formatter().parse(template):
+        text = "" if name is None else _field(name, spec or "", conversion, values)
         library, command = library + literal + text, command + literal + for_command(text)
     return phrase(library, command)
 
 
-def _field(field: str, spec: str, conversion: str | None, values: Mapping[str, Any]) -> str:
-    keyword, is_keyword, argument = field.partition("=")
+def _field(name: str, spec: str, conversion: str | None, values: Mapping[str, Any]) -> str:
+    keyword, is_keyword, argument = name.partition("=")
     if is_keyword:
         option = f"--{keyword.replace('_', '-')} " + argument.strip("'")
-        return phrase(field, option.rstrip())
-    value = repr(values[field]) if conversion else values[field]
+        return phrase(name, option.rstrip())
+    value = repr(values[name]) if conversion else values[name]
     if isinstance(value, list):
         return quoted(value, int(spec or _MOST_LISTED))
     return value if isinstance(value, Message) else format(value, spec)
@@ -94,13 +94,14 @@ class Kind:
 
     code: str
     template: str
+    phrases: Mapping[str, Message] = field(default_factory=dict)  # fixed values of the template
 
     def __post_init__(self) -> None:
         KINDS.setdefault(self.code, self)
 
     def __call__(self, **values: Any) -> Finding:
         """Word one instance."""
-        return _finding(message(self.template, **values), self.code, values)
+        return _finding(message(self.template, **self.phrases, **values), self.code, values)
 
 
 def _finding(text: Message, code: str, values: Mapping[str, Any]) -> Finding:

@@ -2,7 +2,7 @@
 
 A computer algebra system would rewrite ``exp(log(x))`` or ``x/x`` and so change where a model is
 NaN, and would evaluate ``9**9**9`` exactly. This graph keeps what the user wrote, and being flat
-it can be hashed, pickled and walked without recursion.
+it can be hashed, pickled and walked without recursion. Its derivatives are exact.
 """
 
 from __future__ import annotations
@@ -71,13 +71,16 @@ class Expression:
     @cached_property
     def dependencies(self) -> list[frozenset[Any]]:
         """For each node, the keys of the inputs that it depends on."""
-        found: list[frozenset[Any]] = []
-        for name, *operands in self.nodes:
-            if name in LEAVES:
-                found.append(frozenset(operands if name == "input" else ()))
-            else:
-                found.append(frozenset().union(*(found[i] for i in operands)))
-        return found
+        return self.every_node.fold(
+            {key: frozenset([key]) for key in self.inputs},
+            lambda name, *operands: frozenset().union(*operands),
+            lambda value: frozenset(),
+        )
+
+    @property
+    def every_node(self) -> Expression:
+        """The same operations, with each as a result."""
+        return Expression(self.nodes, tuple(range(len(self.nodes))))
 
     @cached_property
     def _expiring(self) -> list[list[int]]:
@@ -95,17 +98,29 @@ class Expression:
         constant: Callable[[float], Any] = np.float64,
     ) -> list[Any]:
         """Compute the results from arrays, or from whatever `operations` act on."""
-        values: list[Any] = []
         with np.errstate(all="ignore"):
-            for node, expiring in zip(self.nodes, self._expiring, strict=True):
-                if node[0] == "input":
-                    values.append(inputs[node[1]])
-                elif node[0] == "constant":
-                    values.append(constant(node[1]))
-                else:
-                    values.append(operations[node[0]](*[values[i] for i in node[1:]]))
-                    for i in expiring:  # freed memory is reused while it is still in the cache
-                        values[i] = None
+            return self.fold(inputs, lambda name, *operands: operations[name](*operands), constant)
+
+    def fold(
+        self,
+        inputs: Mapping[Any, Any] | Sequence[Any],
+        apply: Callable[..., Any],
+        constant: Callable[[float], Any],
+    ) -> list[Any]:
+        """Walk the graph, calling ``apply(name, *operands)`` for each operation.
+
+        Evaluating, copying, differentiating, compiling and exporting are all this one walk.
+        """
+        values: list[Any] = []
+        for node, expiring in zip(self.nodes, self._expiring, strict=True):
+            if node[0] == "input":
+                values.append(inputs[node[1]])
+            elif node[0] == "constant":
+                values.append(constant(node[1]))
+            else:
+                values.append(apply(node[0], *[values[i] for i in node[1:]]))
+                for i in expiring:  # freed memory is reused while it is still in the cache
+                    values[i] = None
         return [values[i] for i in self.outputs]
 
 
@@ -163,11 +178,15 @@ class Graph:
             return 1 / base**-power
         return None
 
-    def include(self, expression: Expression, inputs: Mapping[Any, Term | float]) -> list[Term]:
-        """Copy an expression into this graph, with terms or numbers in place of its inputs."""
-        terms = {key: self.term(inputs[key]) for key in expression.inputs}
-        operations = {name: lambda *a, name=name: self.apply(name, *a) for name in NUMPY}
-        return expression.evaluate(terms, operations, self.term)
+    def include(
+        self, expression: Expression, inputs: Mapping[Any, Term | float] | None = None
+    ) -> list[Term]:
+        """Copy an expression into this graph, with any terms or numbers in place of its inputs."""
+        terms = {
+            key: self.input(key) if inputs is None else self.term(inputs[key])
+            for key in expression.inputs
+        }
+        return expression.fold(terms, self.apply, self.term)
 
     def finish(self, outputs: Iterable[Term]) -> Expression:
         """The expression that computes `outputs`, and nothing else."""
@@ -218,6 +237,7 @@ class Term:
     __pow__, __rpow__ = _binary("power")
 
 
+_Dual = tuple[Term, Term | None]  # a value and its derivative, with None for zero
 _STEPS = (*COMPARISONS, "sign", "floor")
 _KINKS = (*_STEPS, "abs", "minimum", "maximum")
 
@@ -295,21 +315,48 @@ def with_derivatives(expression: Expression, parameters: Sequence[Hashable]) -> 
     evaluators do the same to the finished derivatives, which is cheaper there.
     """
     graph = Graph()
-    every = Expression(expression.nodes, tuple(range(len(expression.nodes))))
-    terms = graph.include(every, {key: graph.input(key) for key in expression.inputs})
-    (root,) = expression.outputs
-    outputs = [terms[root]]
+    (root,) = graph.include(expression)
+
+    def chain_rule(name: str, *operands: _Dual) -> _Dual:
+        terms, tangents = zip(*operands, strict=True)
+        term = graph.apply(name, *terms)
+        return term, _tangent(name, term, list(terms), list(tangents))
+
+    outputs = [root]
     for parameter in parameters:
-        tangents: list[Term | None] = []
-        for (name, *operands), term in zip(expression.nodes, terms, strict=True):
-            if name in LEAVES:
-                seeded = name == "input" and operands[0] == parameter
-                tangents.append(graph.term(1) if seeded else None)
-            else:
-                inner = [tangents[i] for i in operands]
-                tangents.append(_tangent(name, term, [terms[i] for i in operands], inner))
-        outputs.append(tangents[root] or graph.term(0))
+        seeds = {
+            key: (graph.input(key), graph.term(1) if key == parameter else None)
+            for key in expression.inputs
+        }
+        ((_, slope),) = expression.fold(seeds, chain_rule, lambda value: (graph.term(value), None))
+        outputs.append(slope or graph.term(0))
     return graph.finish(outputs)
+
+
+def split_stages(expression: Expression, size: int) -> tuple[Expression, Expression]:
+    """Split an expression of `size` parameters and then columns into two stages.
+
+    The first computes from the columns all that depends on them alone. The second takes the
+    parameters and then those results.
+    """
+    first, second = Graph(), Graph()
+    hoisted: dict[Term, int] = {}
+
+    def late(term: Term) -> Term:
+        if term.graph is second:
+            return term
+        if term.constant is not None:
+            return second.term(term.constant)
+        return second.input(size + hoisted.setdefault(term, len(hoisted)))
+
+    def apply(name: str, *operands: Term) -> Term:
+        if all(term.graph is first for term in operands):
+            return first.apply(name, *operands)
+        return second.apply(name, *map(late, operands))
+
+    inputs = {k: second.input(k) if k < size else first.input(k - size) for k in expression.inputs}
+    outputs = [late(term) for term in expression.fold(inputs, apply, first.term)]
+    return first.finish(hoisted), second.finish(outputs)
 
 
 def kinked_inputs(expression: Expression) -> frozenset[Hashable]:

@@ -26,6 +26,18 @@ def hdi(ordered: Array, prob: float) -> Array:
     return np.take_along_axis(ordered, first[..., None] + np.array([0, span]), -1)
 
 
+def recycled_pivot(shift: Array, error: Array, tau: Array | float = 1.0) -> Array:
+    """R* = cᵀ(θ* − θ̂) / (τ × its standard error); 0 where an exact fit has no error.
+
+    With θ̂ and the truth in place of θ* and θ̂, and τ = 1, it is the pivot that R* imitates.
+
+    References
+    ----------
+    Boukai, B. and Zhang, Y. Recycled least squares estimation in nonlinear regression.
+    """
+    return divide(shift, tau * error)
+
+
 def _deviations(e: Evidence, level: Array) -> Array:
     return (quantile(e.ordered, level) - e.estimate[..., None]) / e.tau[..., None]
 

@@ -1,4 +1,4 @@
-"""The compiled evaluator: one fused, vectorised loop per expression, without the GIL.
+"""The compiled engine: one fused, vectorised loop per model, and the weights, without the GIL.
 
 The generated source holds numbered variables, numbers and names from this module, and no text of
 the user's.
@@ -6,7 +6,7 @@ the user's.
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -14,13 +14,16 @@ import numba
 import numpy as np
 
 from bayesboot._arrays import Array
-from bayesboot._curves.expression import Curve, SymbolicCurve
+from bayesboot._curves.curve import Curve
+from bayesboot._families.family import Family
 from bayesboot._formula.graph import Expression
 from bayesboot._kernels import exp_log, trigonometry
 from bayesboot._kernels.intrinsics import accumulate
 from bayesboot._kernels.numpy_sums import Pool
 from bayesboot._parallel import released
 
+_LOG_RANGE = 32 * math.log(2)  # of the random bits behind a weight
+_U = np.uint64
 _COMPILING = threading.Lock()
 #: The operations that vectorise; the others call the C library.
 VECTORISED = {
@@ -65,36 +68,54 @@ def _digamma(x: float) -> float:
     return total + math.log(x) - 0.5 / x - tail
 
 
-def _statement(body: Expression, position: int, q: int) -> str:
-    name, *operands = body.nodes[position]
-    if name == "constant":
-        code = repr(float(operands[0]))
-    elif name == "input":
-        code = (
-            f"theta[{operands[0]}, b]" if operands[0] < q else f"features[{operands[0] - q}, d, i]"
-        )
-    elif name in _TEMPLATES:
-        code = _TEMPLATES[name].format(*(f"v{i}" for i in operands))
-    else:
-        function = name if name in VECTORISED else f"np.{name}"
-        code = f"{function}({', '.join(f'v{i}' for i in operands)})"
-    return f"v{position} = {code}"
+class _Writer:
+    """Writes expressions as statements, inside the loop over rows only where they vary by row."""
+
+    def __init__(self) -> None:
+        self.per_draw: list[str] = []
+        self.per_row: list[str] = []
+        self._varying: set[str] = set()
+
+    def assign(self, code: str, by_row: bool) -> str:
+        """Add a statement, and return its variable."""
+        variable = f"v{len(self.per_draw) + len(self.per_row)}"
+        (self.per_row if by_row else self.per_draw).append(f"{variable} = {code}")
+        if by_row:
+            self._varying.add(variable)
+        return variable
+
+    def apply(self, name: str, *operands: str) -> str:
+        """Add one operation of the graph."""
+        if name in _TEMPLATES:
+            code = _TEMPLATES[name].format(*operands)
+        else:
+            code = f"{name if name in VECTORISED else 'np.' + name}({', '.join(operands)})"
+        return self.assign(code, not self._varying.isdisjoint(operands))
+
+    def write(self, expression: Expression, inputs: Mapping[int, str]) -> list[str]:
+        """Add an expression, and return the variables of its results."""
+        return expression.fold(inputs, self.apply, lambda v: self.assign(repr(float(v)), False))
 
 
-def _source(body: Expression, size: int) -> str:
+def _source(body: Expression, loss: Expression, size: int) -> str:
     """The kernel for `size` parameters, with a derivative for each output after the first."""
-    q = len(body.outputs) - 1
-    per_row = [any(key >= size for key in keys) for keys in body.dependencies]
+    writer, q = _Writer(), len(body.outputs) - 1
+    inputs = {
+        key: writer.assign(f"theta[{key}, b]", False)
+        if key < size
+        else writer.assign(f"features[{key - size}, d, i]", True)
+        for key in body.inputs
+    }
+    mean, *slopes = writer.write(body, inputs)
+    deviance, score, curvature = writer.write(loss, {0: mean, 1: writer.assign("y[e, i]", True)})
     pairs = [(j, k) for j in range(q) for k in range(j + 1)]
-    before = [_statement(body, i, size) for i, varies in enumerate(per_row) if not varies]
-    before += [f"{s} = 0.0" for s in ("f", *(f"g{j}" for j in range(q)))]
-    before += [f"h{j}_{k} = 0.0" for j, k in pairs]
-    loop = [_statement(body, i, size) for i, varies in enumerate(per_row) if varies]
-    loop += ["w = weights[m, i]", f"r = v{body.outputs[0]} - y[e, i]", "f = add(f, w * r, r)"]
-    for j, position in enumerate(body.outputs[1:]):
-        loop += [f"s{j} = " + _TEMPLATES["finite_or_zero"].format(f"v{position}")]
-        loop += [f"w{j} = w * s{j}", f"g{j} = add(g{j}, w{j}, r)"]
-    loop += [f"h{j}_{k} = add(h{j}_{k}, w{j}, s{k})" for j, k in pairs]
+    totals = ["f", *(f"g{j}" for j in range(q)), *(f"h{j}_{k}" for j, k in pairs)]
+    before = [*writer.per_draw, *(f"{total} = 0.0" for total in totals)]
+    loop = [*writer.per_row, "w = weights[m, i]", f"f = add(f, w, {deviance})"]
+    for j, slope in enumerate(slopes):
+        loop += [f"s{j} = " + _TEMPLATES["finite_or_zero"].format(slope)]
+        loop += [f"w{j} = w * s{j}", f"g{j} = add(g{j}, w{j}, {score})"]
+    loop += [f"h{j}_{k} = add(h{j}_{k}, w{j} * {curvature}, s{k})" for j, k in pairs]
     after = ["value[b] = 0.5 * f", *(f"gradient[{j}, b] = g{j}" for j in range(q))]
     after += [f"curvature[{j}, {k}, b] = curvature[{k}, {j}, b] = h{j}_{k}" for j, k in pairs]
     return "\n".join(
@@ -112,10 +133,10 @@ def _source(body: Expression, size: int) -> str:
 
 
 @lru_cache(maxsize=64)
-def _kernel(body: Expression, q: int) -> Callable[..., None]:
+def _kernel(body: Expression, loss: Expression, q: int) -> Callable[..., None]:
     scope: dict[str, Any] = {"np": np, "math": math, "digamma": _digamma, **VECTORISED}
     scope.update(add=accumulate, inf=math.inf, nan=math.nan)
-    exec(_source(body, q), scope)
+    exec(_source(body, loss, q), scope)
 
     def array(ndim: int, dtype: Any = numba.float64, readonly: bool = True) -> Any:
         return numba.types.Array(dtype, ndim, "C", readonly=readonly)
@@ -126,12 +147,13 @@ def _kernel(body: Expression, q: int) -> Callable[..., None]:
     return numba.njit(signature, nogil=True, error_model="numpy")(scope["kernel"])
 
 
-def sums(curve: Curve, slopes: bool, theta: Array, *data: Array) -> tuple[Array, Array, Array]:
+def sums(
+    curve: Curve, family: Family, slopes: bool, theta: Array, *data: Array
+) -> tuple[Array, Array, Array]:
     """As `numpy_sums.sums`, for a curve that has an expression."""
-    assert isinstance(curve, SymbolicCurve)
     q, size = theta.shape
     with _COMPILING:
-        kernel = _kernel(curve.body if slopes else curve.body_value, q)
+        kernel = _kernel(curve.body(slopes), family.loss, q)
     q *= slopes
     out = np.empty(size), np.empty((q, size)), np.empty((q, q, size))
     with released(size * data[2].shape[1]):
@@ -170,10 +192,6 @@ def pooled(pool: Pool, weights: Array) -> tuple[Array, Array, Array]:
     return out
 
 
-_LOG_RANGE = 32 * math.log(2)
-_U = np.uint64
-
-
 @numba.njit(nogil=True, error_model="numpy")
 def _fill(states: Array, block: int, n: int, normalized: bool, out: Array) -> None:
     for k in range(len(states)):
@@ -198,7 +216,11 @@ def _fill(states: Array, block: int, n: int, normalized: bool, out: Array) -> No
 def exponentials(
     generators: Sequence[np.random.Generator], block: int, size: int, n: int, *, normalized: bool
 ) -> Array:
-    """Weights (size, n), of which each of the SFC64 `generators` gives `block` rows."""
+    """Weights (size, n), of which each of the SFC64 `generators` gives `block` rows.
+
+    They equal those of `bayesboot.weights` to rounding. NumPy's logarithm is vectorised only with
+    AVX-512, and each of its passes goes through memory.
+    """
     states = np.array([rng.bit_generator.state["state"]["state"] for rng in generators])
     weights = np.empty(size * n)
     with released(weights.size):

@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from bayesboot._arrays import Array
-from bayesboot._curves.expression import Curve, OpaqueCurve
+from bayesboot._curves.curve import Curve
+from bayesboot._families.family import Family
 from bayesboot._parallel import released
 
-_TILE = 2**15  # draws × rows
+_TILE = 2**15  # draws × rows, so that a few such arrays fit in the second-level cache
 
 
 def sums(
     curve: Curve,
+    family: Family,
     with_slopes: bool,
     theta: Array,
     features: Array,
@@ -23,18 +25,17 @@ def sums(
     weights: Array,
     weights_of: Array,
 ) -> tuple[Array, Array, Array]:
-    """Half the sum of squares, its gradient and JᵀWJ, for each column of `theta` (q, B).
+    """Half the weighted deviance, its gradient and its curvature, at each column of `theta`.
 
-    Member b of the batch uses ``features[:, feature_of[b]]``, ``y[y_of[b]]`` and
-    ``weights[weights_of[b]]``. Unless `with_slopes`, the gradient and JᵀWJ are empty.
+    Member b of the batch uses ``theta[:, b]``, ``features[:, feature_of[b]]``, ``y[y_of[b]]`` and
+    ``weights[weights_of[b]]``. Unless `with_slopes`, the last two are empty.
     """
     q, size, n = len(theta) * with_slopes, theta.shape[1], y.shape[1]
-    opaque = isinstance(curve, OpaqueCurve)
     value, gradient, curvature = np.zeros(size), np.zeros((q, size)), np.zeros((q, q, size))
-    height = n if opaque else min(n, _TILE)  # a function may need its whole column
+    height = min(n, _TILE) if curve.elementwise else n
     width = max(1, _TILE // height)
     # NumPy is fast along the last axis only, so the longer one goes there.
-    rows_last = opaque or height >= min(width, size)
+    rows_last = not curve.elementwise or height >= min(width, size)
 
     def tile(array: Array, which: Array, rows: slice) -> Array:
         part = array[..., rows] if array.shape[-2] == 1 else array[..., which, rows]
@@ -47,39 +48,49 @@ def sums(
             rows = slice(top, top + height)
             at = point, tile(features, feature_of[b], rows)
             mean, *slopes = curve.jet(*at) if with_slopes else [curve.value(*at)]
-            residual = mean - tile(y, y_of[b], rows)
             w = tile(weights, weights_of[b], rows)
-            local = _reduce(residual, slopes, w, rows_last)
+            terms = _row_terms(family, mean, tile(y, y_of[b], rows), w, rows_last)
+            local = _reduce(*terms, slopes, rows_last)
             if not np.isfinite(local[2].sum()):
                 slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes]
-                local = _reduce(residual, slopes, w, rows_last)
+                local = _reduce(*terms, slopes, rows_last)
             value[b] += local[0]
             gradient[:, b] += local[1]
             curvature[..., b] += local[2]
     return value, gradient, curvature
 
 
-def _reduce(
-    residual: Array, slopes: list[Array], w: Array, rows_last: bool
-) -> tuple[Array, Array, Array]:
-    def dot(a: Array, b: Array) -> Array:
-        return np.einsum("bi,bi->b" if rows_last else "ib,ib->b", a, b)
+def _dot(a: Array, b: Array, rows_last: bool) -> Array:
+    return np.einsum("bi,bi->b" if rows_last else "ib,ib->b", a, b)
 
-    weighted = w * residual
-    shape, q = weighted.shape, len(slopes)
+
+def _row_terms(
+    family: Family, mean: Array, y: Array, w: Array, rows_last: bool
+) -> tuple[Array, Array, Array]:
+    """Half the weighted deviance, and each row's weighted score and curvature."""
+    if family.quadratic:
+        residual = mean - y
+        score = w * residual
+        return _dot(score, residual, rows_last) / 2, score, w
+    deviance, score, curvature = family.loss.evaluate([mean, y])
+    return (w * deviance).sum(-1 if rows_last else 0) / 2, w * score, w * curvature
+
+
+def _reduce(
+    value: Array, score: Array, w: Array, slopes: list[Array], rows_last: bool
+) -> tuple[Array, Array, Array]:
+    shape, q = score.shape, len(slopes)
     live = {
         j: slope if np.shape(slope) == shape else np.broadcast_to(slope, shape)
         for j, slope in enumerate(slopes)
         if np.ndim(slope) or slope != 0
     }
-    value = dot(weighted, residual) / 2
     gradient, curvature = np.zeros((q, value.size)), np.zeros((q, q, value.size))
     for j, slope in live.items():
-        gradient[j] = dot(weighted, slope)
-    for j, slope in live.items():
-        np.multiply(w, slope, out=weighted)
+        gradient[j] = _dot(score, slope, rows_last)
+        weighted = w * slope
         for k in live.keys() & range(j + 1):
-            curvature[j, k] = curvature[k, j] = dot(weighted, live[k])
+            curvature[j, k] = curvature[k, j] = _dot(weighted, live[k], rows_last)
     return value, gradient, curvature
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from bayesboot._arrays import Array, divide
-from bayesboot._curves.expression import SymbolicCurve
 from bayesboot._optimize.problem import Objective, Problem
 from bayesboot._optimize.solver import (
     Basis,
@@ -21,6 +20,14 @@ from bayesboot._optimize.solver import (
     newton_step,
 )
 
+_EXACT = 1e-13  # residuals below this share of the response are rounding
+_EXTREME = 1e130  # beyond this, squares and products are about to leave float64
+_STALLED_CUTOFF = 1e-5  # for the rank: a descent gives out before a valley is flat to rounding
+_LEAST_NOISE = 1e-11  # share of the response that stands in for the noise of an exact fit
+_PLATEAU = 3e-3  # share of the change that the slope predicts, below which a parameter is inert
+_POOR_FIT, _GOOD_FIT = 0.5, 0.9  # shares of the variation explained
+_PATTERNED = 0.4  # correlation of neighbouring residuals that suggests a wrong optimum
+
 
 def linear_mask(problem: Problem) -> Array:
     """Which parameters the curve is linear in."""
@@ -28,7 +35,17 @@ def linear_mask(problem: Problem) -> Array:
 
 
 class Projection:
-    """The objective as a function of the nonlinear parameters, for members that fit `owner`."""
+    """The objective as a function of the nonlinear parameters, for members that fit `owner`.
+
+    Notes
+    -----
+    This is variable projection: the linear parameters are solved for at each point.
+
+    References
+    ----------
+    Kaufman, L. (1975). A variable projection method for solving separable nonlinear least
+    squares problems. BIT 15, 49-57.
+    """
 
     def __init__(self, problem: Problem, owner: Array, weights: Array | None = None) -> None:
         self.problem, self.owner = problem, owner
@@ -36,7 +53,7 @@ class Projection:
         mask = linear_mask(problem)
         self.linear, self.free = np.flatnonzero(mask), np.flatnonzero(~mask)
         self._linear_objective = self.objective
-        if isinstance(problem.curve, SymbolicCurve) and self.linear.size and self.free.size:
+        if self.linear.size and self.free.size:
             lighter = replace(problem, curve=problem.curve.linear_only)
             self._linear_objective = Objective(lighter, owner, weights)
 
@@ -86,10 +103,6 @@ class Projection:
         """For each member, at its column of `theta`; infinite where the curve is not finite."""
         total = 2 * self.objective.value(theta)
         return np.where(np.isfinite(total), total, np.inf)
-
-
-_EXACT = 1e-13  # residuals below this share of the response are rounding
-_EXTREME = 1e130  # beyond this, squares and products are about to leave float64
 
 
 @dataclass
@@ -143,7 +156,7 @@ def settle(problem: Problem, start: Array) -> Optima:
     """Descend from `start` (D, p), a row for each data set, and examine the end points."""
     theta, _, status, _ = _descend(problem, start.T)
     slow = np.flatnonzero(np.isin(status, (Status.ITERATION_LIMIT, Status.STALLED)))
-    if slow.size and not problem.opaque:
+    if slow.size and problem.curve.batched:
         # A long curved valley is often straight once the linear parameters are projected out.
         some = problem.sets(slow)
         projection = Projection(some, np.arange(slow.size))
@@ -152,8 +165,7 @@ def settle(problem: Problem, start: Array) -> Optima:
             rss <= projection.sum_of_squares(theta[:, slow]), further, theta[:, slow]
         )
         theta[:, slow], _, status[slow], _ = _descend(some, further)
-    # A descent along a flattening valley gives out before the valley is flat to rounding.
-    cutoff = np.where(status == 0, 1e-6 if problem.opaque else 1e-7, 1e-5)
+    cutoff = np.where(status == 0, problem.curve.accuracy.rank_cutoff, _STALLED_CUTOFF)
     optima = _examine(problem, theta.T, status, cutoff)
     flat = np.flatnonzero(optima.held.any(-1) & (status != Status.NOT_FINITE))
     if flat.size:
@@ -172,8 +184,8 @@ def _descend(problem: Problem, start: Array, held: Array | None = None) -> Solut
     rules = Rules(
         problem.lower,
         problem.upper,
-        tolerance=1e-6 if problem.opaque else 1e-8,
-        slack=problem.slack,
+        tolerance=problem.curve.accuracy.tolerance,
+        slack=problem.curve.accuracy.slack,
         dof=problem.n_rows - problem.n_parameters,
         floor=problem.floor,
         held=held,
@@ -186,15 +198,16 @@ def _descend(problem: Problem, start: Array, held: Array | None = None) -> Solut
 def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Optima:
     theta = theta.copy()
     mean, jacobian = problem.linearize(theta)
-    residual = (problem.y - mean) * problem.root_precision
-    jacobian *= problem.root_precision[..., None]
+    residual, factor = problem.family.working_rows(problem.y, mean)
+    residual *= problem.root_precision
+    jacobian *= (factor * problem.root_precision)[..., None]
     rss = np.einsum("di,di->d", residual, residual)
     lengths = np.sqrt(np.einsum("dij,dij->dj", jacobian, jacobian))
     broken = ~np.isfinite(rss + lengths.sum(-1))
     rss[broken], residual[broken], jacobian[broken], lengths[broken] = np.inf, 0, 0, 0
 
     n, p = problem.n_rows, problem.n_parameters
-    noise = np.maximum(np.sqrt(np.where(broken, 0, rss) / (n - p)), 1e-11 * problem.size)
+    noise = np.maximum(np.sqrt(np.where(broken, 0, rss) / (n - p)), _LEAST_NOISE * problem.size)
     noise[noise == 0] = 1
     scale = divide(noise[:, None], lengths, np.inf)
     inert = _inert(problem, theta, mean, scale, noise)
@@ -216,7 +229,7 @@ def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Op
         undetermined=undetermined,
         held=_redundant(problem, theta, basis) & ~extreme.any(-1, keepdims=True),
         constant=constant & ~exact,
-        doubtful=((explained < 0.5) | _patterned(problem, residual)) & (explained < 1 - 1e-9),
+        doubtful=((explained < _POOR_FIT) | _patterned(problem, residual)) & (explained < 1 - 1e-9),
     )
 
 
@@ -229,11 +242,11 @@ def _inert(problem: Problem, theta: Array, mean: Array, scale: Array, noise: Arr
             moved[:, j] += sign * np.where(inert[:, j], 0, scale[:, j])
             inside = (moved[:, j] >= problem.lower[j]) & (moved[:, j] <= problem.upper[j])
             resolved = moved[:, j] != theta[:, j]
-            if problem.opaque:  # never call the user's function beyond the bounds
+            if not problem.curve.batched:  # never call the user's function beyond the bounds
                 moved = np.clip(moved, problem.lower, problem.upper)
                 resolved &= inside
             change = (problem.mean(moved) - mean) * problem.root_precision
-            inert[:, j] |= resolved & (np.linalg.norm(change, axis=-1) < 3e-3 * noise)
+            inert[:, j] |= resolved & (np.linalg.norm(change, axis=-1) < _PLATEAU * noise)
     return inert
 
 
@@ -262,7 +275,9 @@ def _against_constant(problem: Problem, rss: Array, rank: Array) -> tuple[Array,
     extra, dof = np.maximum(rank - 1, 1), problem.n_rows - rank
     chance = special.fdtrc(extra, dof, ((total - rss) / extra / (rss / dof)).clip(min=0))
     # With very few rows the test has no power, so a fit that explains much is let through.
-    return ((chance > 0.05) & (explained < 0.9)) | ((chance > 0.01) & (explained < 0.5)), explained
+    return ((chance > 0.05) & (explained < _GOOD_FIT)) | (
+        (chance > 0.01) & (explained < _POOR_FIT)
+    ), explained
 
 
 def _patterned(problem: Problem, residual: Array) -> Array:
@@ -271,7 +286,7 @@ def _patterned(problem: Problem, residual: Array) -> Array:
     for column in problem.columns:
         ordered = np.take_along_axis(residual, np.argsort(column, axis=-1), axis=-1)
         lag = divide((ordered[:, 1:] * ordered[:, :-1]).sum(-1), (ordered**2).sum(-1))
-        found |= lag > max(0.4, 2 / np.sqrt(problem.n_rows))
+        found |= lag > max(_PATTERNED, 2 / np.sqrt(problem.n_rows))
     return found
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -13,7 +13,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayesboot._arrays import EPS, Array, positions_by_code
-from bayesboot._curves.expression import Curve, OpaqueCurve
+from bayesboot._curves.curve import Curve
+from bayesboot._families.family import Family
 from bayesboot._kernels import numpy_sums
 from bayesboot._kernels.numpy_sums import Pool
 
@@ -32,6 +33,7 @@ class Problem:
     """D data sets of n rows, a curve of q arguments, and p parameters that feed them."""
 
     curve: Curve
+    family: Family
     columns: Array  # (k, D, n)
     y: Array  # (D, n)
     precision: Array | None  # (D, n), one over the relative variance of each row
@@ -54,19 +56,6 @@ class Problem:
     def n_parameters(self) -> int:
         """The number of free parameters."""
         return self.lower.size
-
-    @property
-    def opaque(self) -> bool:
-        """Whether the curve is a function that has to be called."""
-        return isinstance(self.curve, OpaqueCurve)
-
-    @property
-    def slack(self) -> float:
-        """The accuracy, in standard errors, that still counts as converged.
-
-        A function that integrates or iterates has noise of its own, far above rounding.
-        """
-        return 2e-2 if self.opaque else 1e-3
 
     @cached_property
     def kinked(self) -> tuple[int, ...]:
@@ -136,6 +125,7 @@ class Problem:
         return mean, jacobian.swapaxes(1, 2)
 
 
+_POOLED_ROWS = range(30, 20_001)  # fewer gain nothing, and more make the product too large
 _MOST_DISTINCT = 64  # NumPy pools by a dense product with twice as many columns
 
 
@@ -151,7 +141,10 @@ def pool_of(problem: Problem) -> Pool | None:
 
 def _pool(problem: Problem) -> Pool | None:
     n = problem.n_rows
-    if problem.n_sets > 1 or problem.index is not None or problem.opaque or not 30 <= n <= 2e4:
+    single = problem.n_sets == 1 and problem.index is None
+    if not (
+        single and problem.curve.elementwise and problem.family.quadratic and n in _POOLED_ROWS
+    ):
         return None
     features, y = problem.cells[0].features[:, 0], problem.y[0]
     if not len(features) or np.unique(features[0]).size > _MOST_DISTINCT:
@@ -172,7 +165,7 @@ _MOST_COMPILED = 16  # arguments; the kernel, and the time to compile it, grow a
 
 def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool = True) -> str:
     """Settle "auto", from the size of the job alone, so that a seed always gives one answer."""
-    if problem.opaque:
+    if problem.curve.expression is None:
         if engine == "numba":
             raise ValueError(
                 "engine='numba' needs a formula, or a function of elementwise NumPy operations. "
@@ -193,7 +186,7 @@ def _evaluator(engine: str) -> ModuleType:
 
 
 class Objective:
-    """Half the weighted sum of squares, for a batch whose member b fits data set ``owner[b]``.
+    """Half the weighted deviance, for a batch whose member b fits data set ``owner[b]``.
 
     Parameters
     ----------
@@ -211,7 +204,8 @@ class Objective:
         self, problem: Problem, owner: Array, weights: Array | None = None, engine: str = "numpy"
     ) -> None:
         evaluator = _evaluator(engine)
-        self._curve, self._size, self._sums = problem.curve, problem.n_parameters, evaluator.sums
+        self._size = problem.n_parameters
+        self._sums = partial(evaluator.sums, problem.curve, problem.family)
         self._owner = self._y_of = self._weights_of = owner
         if weights is None:
             weights = np.ones(problem.y.shape) if problem.precision is None else problem.precision
@@ -236,7 +230,7 @@ class Objective:
         for cell, weights in self._cells:
             data = (cell.features, owner, cell.y, y_of, weights, weights_of)
             with np.errstate(all="ignore"):
-                local = self._sums(self._curve, slopes, theta[cell.parameters], *data)
+                local = self._sums(slopes, theta[cell.parameters], *data)
             if self._offset is not None:
                 local[0][:] += self._offset[weights_of]
             yield cell.parameters, local

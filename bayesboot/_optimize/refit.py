@@ -21,7 +21,7 @@ from bayesboot._parallel import released
 
 def chunk_size(problem: Problem) -> int:
     """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
-    if problem.opaque:
+    if not problem.curve.batched:
         return 16
     return int(
         np.clip(min(1_300_000 // problem.n_rows, 2**18 // problem.n_parameters**2), 1, 2**14)
@@ -87,7 +87,7 @@ class Refitter:
         rules = Rules(
             problem.lower,
             problem.upper,
-            slack=problem.slack,
+            slack=problem.curve.accuracy.slack,
             anchor=self.anchor,
             floor=self.floor,
             held=self.anchor.held,

@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesboot._arrays import Array, divide
-from bayesboot._curves.expression import OpaqueCurve, SymbolicCurve
-from bayesboot._curves.function import rationed
 from bayesboot._optimize.optimum import Optima, Projection, linear_mask, pooled, settle, settle_each
 from bayesboot._optimize.problem import Problem
 
@@ -81,8 +79,7 @@ class Aliases:
     """Tells the plainest of the equivalent optima of one data set from the others."""
 
     def __init__(self, problem: Problem) -> None:
-        curve = problem.curve
-        self._angles = curve.angles if isinstance(curve, SymbolicCurve) else None
+        self._angles = problem.curve.angles
         if self._angles is not None:
             columns = problem.columns[:, 0]
             self._gaps = max([1, *(np.unique(column).size - 1 for column in columns)])
@@ -125,10 +122,9 @@ def search(problem: Problem, start: Array, *, pinned: bool = False) -> Array:
         shared = np.array([start[problem.argument == a][0] for a in range(problem.curve.size)])
         seeds = search(pooled(problem), shared, pinned=pinned)[:, problem.argument].T
     aliases = Aliases(problem)
-    if isinstance(problem.curve, OpaqueCurve):
-        problem = replace(problem, curve=rationed(problem, start))
+    problem = replace(problem, curve=problem.curve.for_search(start, problem.columns[:, 0]))
     rows = max(_MOST_ROWS, 20 * problem.n_parameters)
-    if problem.n_rows > rows and not problem.opaque:
+    if problem.n_rows > rows and problem.curve.elementwise:
         # The extremes of the response come along, lest a narrow peak be missed.
         extremes = np.argsort(problem.y[0])[np.r_[:10, -10:0]]
         problem = problem.rows(np.union1d(rng.permutation(problem.n_rows)[:rows], extremes))
@@ -150,7 +146,7 @@ class _Search:
         self.given = start[self.free, None]
         unknown = int(np.isnan(self.given).sum()) if pinned else self.free.size
         # A function is called point by point, and many groups make each point dear.
-        thrift = 5 if problem.opaque else max(1, problem.n_parameters**2 // 150)
+        thrift = max(1, problem.n_parameters**2 // 150) if problem.curve.batched else 5
         self.screened = max(min(400 * unknown, 2000) // thrift, 8)
         self.descents = max(min(20 * unknown, 80) // thrift, 4)
         self.patience = 0 if unknown == 0 else 1 if thrift > 1 else min(unknown, 4)
@@ -213,7 +209,7 @@ class _Search:
     def _descend(self, points: Array) -> None:
         if not points.shape[1]:
             return
-        theta, rss = self.projection.descend(points, 30 if self.problem.opaque else 60)
+        theta, rss = self.projection.descend(points, 60 if self.problem.curve.batched else 30)
         theta, rss = np.hstack([self.theta, theta]), np.r_[self.rss, rss]
         kept: list[int] = []
         turns = self.aliases(theta.T)
@@ -259,8 +255,8 @@ def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detou
         optima = _from_pilots(problem, start, neutral)
     if linear.all():
         return optima, {}
-    # A search calls an opaque function thousands of times, so mere doubt does not start one.
-    again = ~optima.sound | (optima.doubtful & (not problem.opaque))
+    # A search calls a function thousands of times, so mere doubt does not start one.
+    again = ~optima.sound | (optima.doubtful & problem.curve.batched)
     if not guided and problem.n_sets <= 2 * _PILOTS:
         again[:] = True
     detours = {}

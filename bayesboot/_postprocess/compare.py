@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesboot._arguments import check_prob
 from bayesboot._arrays import Array, divide
+from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import quoted, warn
 from bayesboot._intervals.calibration import widening
 from bayesboot._intervals.methods import percentile
@@ -146,14 +147,12 @@ def compare(
 
 def warn_of_trouble(found: dict[str, Draws]) -> None:
     """Warn of each fit that did not converge."""
-    warn(
-        *(
-            f"The fit {name!r} did not converge: {fit.trouble}. Its figures cannot be trusted. "
-            + ("See sample's warning." if fit.bootstrap else "Sample longer, or reparameterise.")
-            for name, fit in found.items()
-            if fit.trouble
-        )
-    )
+    for name, fit in found.items():
+        if fit.trouble:
+            remedy = (
+                "See sample's warning." if fit.bootstrap else "Sample longer, or reparameterise."
+            )
+            warn(of_draws.NOT_CONVERGED(name=name, trouble=fit.trouble, remedy=remedy))
 
 
 def _note(

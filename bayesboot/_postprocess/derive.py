@@ -8,7 +8,13 @@ import numpy as np
 import xarray as xr
 
 from bayesboot._arrays import Array
-from bayesboot._diagnostics.warning import quoted, suggestion, warn
+from bayesboot._diagnostics import of_draws
+from bayesboot._diagnostics.warning import (
+    Finding,
+    quoted,
+    suggestion,
+    warn,
+)
 from bayesboot._formula.parser import Symbol, parse_expression
 from bayesboot._postprocess.interval import calibrate_variables
 from bayesboot._results.container import SAMPLE_DIMS, Result, check_variable_name
@@ -167,7 +173,7 @@ def derive(idata: Result, /, **quantities: str | Callable[..., Any]) -> Result:
     return record.result()
 
 
-def repair(name: str, draws: Array) -> tuple[Array, list[str]]:
+def repair(name: str, draws: Array) -> tuple[Array, list[Finding]]:
     """Keep NaN and infinity out of draws (m, S), without making any interval shorter."""
     bad = ~np.isfinite(draws)
     if not bad.any():
@@ -176,14 +182,11 @@ def repair(name: str, draws: Array) -> tuple[Array, list[str]]:
     low = np.where(usable, np.where(bad, np.inf, draws).min(-1, keepdims=True), 0)
     high = np.where(usable, np.where(bad, -np.inf, draws).max(-1, keepdims=True), 0)
     upward = np.where(np.isnan(draws), np.cumsum(bad, -1) % 2 == 0, draws > 0)
-    return np.where(bad, np.where(upward, high, low), draws), [
-        f"{name} is not finite (NaN or infinite) in {bad.sum()} of {bad.size} draws, which now "
-        "hold its most extreme finite values. An interval's end that they reach means nothing. "
-        "Give the model bounds that keep it defined."
-    ]
+    note = of_draws.NOT_FINITE(name=name, count=bad.sum(), total=bad.size)
+    return np.where(bad, np.where(upward, high, low), draws), [note]
 
 
-def _add(record: Record, name: str, quantity: Quantity) -> tuple[xr.DataArray, list[str]]:
+def _add(record: Record, name: str, quantity: Quantity) -> tuple[xr.DataArray, list[Finding]]:
     """Register a quantity's estimate and gradient, and return its draws."""
     raw = {key: record.raw()[key].transpose(*SAMPLE_DIMS, ...) for key in quantity.inputs}
     scalars = record.scalars(quantity.inputs)

@@ -10,9 +10,10 @@ from scipy import sparse
 
 from bayesboot._arguments import check_choice, check_direction, check_prob
 from bayesboot._arrays import Array, divide
-from bayesboot._diagnostics.warning import quoted, warn
+from bayesboot._diagnostics import of_draws
+from bayesboot._diagnostics.warning import Finding, quoted, warn
 from bayesboot._intervals.calibration import Evidence, calibrated_draws
-from bayesboot._intervals.methods import METHODS, OF_DRAWS, limits
+from bayesboot._intervals.methods import METHODS, OF_DRAWS, limits, recycled_pivot
 from bayesboot._intervals.sandwich import Spread
 from bayesboot._results.container import SAMPLE_DIMS, Result
 from bayesboot._results.record import (
@@ -92,47 +93,27 @@ def evidence_for(record: Record, scalars: Scalars) -> Evidence:
     )
 
 
-def cautions(record: Record, scalars: Scalars, evidence: Evidence) -> list[str]:
+def cautions(record: Record, scalars: Scalars, evidence: Evidence) -> list[Finding]:
     """What limits the worth of these scalars' intervals."""
     spread, labels = evidence.spread, np.array(scalars.labels)
     flat = spread.flat > 0
     variance = record.tables.of_levels(record.tables.variance, scalars.terms, labels.size)
     exact = (variance == 0) & ~flat
     bound = ((scalars.estimate <= scalars.lower) | (scalars.estimate >= scalars.upper)) & ~exact
-    messages: list[tuple[Array, str]] = [
-        (
-            flat,
-            "The data do not determine {}: they are confounded or unbounded. Their draws look "
-            "precise but mean nothing, and their calibrated interval is their whole range. Hold a "
-            "parameter with fixed=, or derive a combination that the data determine.",
-        ),
-        (
-            (np.ptp(scalars.draws, axis=-1) == 0) & (not evidence.linearized),
-            "Every draw of {} is the same, so its interval has zero width. Check that the function "
-            "uses the weights; tied data can do this too, and then understate the uncertainty.",
-        ),
-        (exact, "The fit is exact, so the intervals of {} have zero width: it shows no noise."),
-        (
-            bound & ~flat,
-            "The estimate of {} is on a bound, so the interval is one-sided and only a guide.",
-        ),
-        (
-            (spread.hidden > 0.01 * spread.adjusted) & ~flat,
-            "The intervals of {} rest on rows or clusters of leverage 1, whose noise no residual "
-            "shows. Calibrated and Wald intervals assume that it equals the rest; the others miss "
-            "it. Add data there.",
-        ),
+    identical = (np.ptp(scalars.draws, axis=-1) == 0) & (not evidence.linearized)
+    kinds = [
+        (of_draws.UNDETERMINED, flat),
+        (of_draws.IDENTICAL_DRAWS, identical),
+        (of_draws.EXACT_INTERVAL, exact),
+        (of_draws.ONE_SIDED, bound & ~flat),
+        (of_draws.HIDDEN_NOISE, (spread.hidden > 0.01 * spread.adjusted) & ~flat),
     ]
-    found = [text.format(quoted(labels[which])) for which, text in messages if which.any()]
+    found = [kind(names=labels[which].tolist()) for kind, which in kinds if which.any()]
     if "sample_stats" in record.groups and not flat.any():
         failed = record.groups["sample_stats"]["diverging"]
         worst = float(failed.mean(("chain", "draw")).max())
         if worst > 0.001:
-            found.append(
-                f"{'Up to ' * (failed.ndim > 2)}{worst:.1%} of the draws ran away or did not "
-                "converge. An end of an interval that they reach may lie much further out. Give "
-                "bounds, or use a simpler model."
-            )
+            found.append(of_draws.OPEN_TAIL(share=f"{'Up to ' * (failed.ndim > 2)}{worst:.1%}"))
     return found
 
 
@@ -214,7 +195,7 @@ def interval(
         tables.append(_table(scalars.labels, scalars.estimate, limits(method, evidence, prob)))
     count = record.groups[group].sizes["chain"] * record.groups[group].sizes["draw"]
     if method != "wald" and count * (1 - prob) < 2:
-        messages.append(f"{count} draws are too few for a {100 * prob:g}% interval; draw more.")
+        messages.append(of_draws.FEW_DRAWS(count=count, percent=100 * prob))
     warn(*messages)
     return pd.concat(tables)
 
@@ -256,18 +237,16 @@ def calibrate(idata: Result) -> Result:
         if group in record.groups:
             names = [str(name) for name in record.groups[group].data_vars]
             messages += calibrate_variables(record, names, group)
-    warn(*dict.fromkeys(messages))
+    warn(*messages)
     return record.result()
 
 
-def calibrate_variables(record: Record, names: list[str], group: str) -> list[str]:
+def calibrate_variables(record: Record, names: list[str], group: str) -> list[Finding]:
     """Calibrate some variables of an opened result in place, and return the cautions."""
     known = [name for name in names if record.knows(name, group)]
     messages = []
     if group == "posterior" and (foreign := [name for name in names if name not in known]):
-        messages.append(
-            f"{quoted(foreign)} did not come from bayesboot.derive and stay as they are."
-        )
+        messages.append(of_draws.FOREIGN_VARIABLE(names=foreign))
     if not known:
         return messages
     raw = record.groups[f"raw_{group}"] = record.raw(group)
@@ -329,10 +308,10 @@ def pivot(idata: Result, c: Direction, *, studentized: bool = True) -> xr.DataAr
 
     variance = spread.classical if studentized else divide(spread.classical, tables.variance[fit])
     if (spread.flat > 0).any():
-        warn("The data do not determine this direction, so its pivot means nothing.")
+        warn(of_draws.UNDETERMINED_PIVOT())
     elif (variance == 0).any():
-        warn("The fit is exact, so every draw equals the estimate and the pivot is set to 0.")
-    values = divide(shift, (tables.tau[fit] * np.sqrt(variance))[:, None])
+        warn(of_draws.EXACT_PIVOT())
+    values = recycled_pivot(shift, np.sqrt(variance)[:, None], tables.tau[fit, None])
     template = posterior[names[0]]
     template = template.isel(
         {d: 0 for d in template.dims if d not in (*SAMPLE_DIMS, *by)}, drop=True

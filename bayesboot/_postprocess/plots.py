@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesboot._arguments import check_choice, check_prob
 from bayesboot._arrays import Array, positions_by_code
-from bayesboot._diagnostics.warning import printable, warn
+from bayesboot._diagnostics import of_draws
+from bayesboot._diagnostics.warning import Finding, printable, warn
 from bayesboot._intervals.methods import limits, percentile
 from bayesboot._io.frame import Frame
 from bayesboot._postprocess.compare import shared_draws, warn_of_trouble
@@ -65,9 +66,7 @@ def plot_fit(model: Any, idata: Result, *, x: str | None = None, prob: float = 0
     axis, series = _layout(regression, record, design, level, x)
     messages = []
     if len(series) > _MOST_CURVES:
-        messages.append(
-            f"Only {_MOST_CURVES} of {len(series)} curves are drawn; choose with idata.sel."
-        )
+        messages.append(of_draws.TOO_MANY_CURVES(drawn=_MOST_CURVES, total=len(series)))
     fitted = curves_at(
         regression, Record(idata.isel(chain=[0], draw=[0])), design, level
     ).mean.estimate
@@ -110,7 +109,7 @@ def plot_fit(model: Any, idata: Result, *, x: str | None = None, prob: float = 0
     axes[1].set_xlabel("fitted value" if axis is None else literal(regression.predictors[axis]))
     axes[1].set_xscale("log" if logarithmic else "linear")
     axes[1].axhline(0, color="0.5", linewidth=0.8)
-    warn(*dict.fromkeys(messages))
+    warn(*messages)
     return axes
 
 
@@ -173,7 +172,7 @@ def _grid(
 
 def _bands(
     regression: Regression, record: Record, grid: Design, level: Array, prob: float
-) -> tuple[Array, Array, Array, list[str]]:
+) -> tuple[Array, Array, Array, list[Finding]]:
     curves = curves_at(regression, record, grid, level)
     evidence = evidence_for(record, curves.mean)
     confidence = limits("calibrated", evidence, prob)
@@ -226,7 +225,7 @@ def plot_compare(
     warn_of_trouble(found)
     labels = list(next(iter(found.values())).by_label)
     if len(labels) > _MOST_PANELS:
-        warn(f"Only {_MOST_PANELS} of {len(labels)} quantities are drawn; choose with var_names.")
+        warn(of_draws.TOO_MANY_PANELS(drawn=_MOST_PANELS, total=len(labels)))
         labels = labels[:_MOST_PANELS]
     columns = 1 if forest else len(labels) if len(labels) <= 4 else 3 if len(labels) <= 9 else 4
     rows = -(-len(labels) // columns)

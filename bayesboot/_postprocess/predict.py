@@ -9,7 +9,8 @@ import xarray as xr
 
 from bayesboot._arguments import Seed, check_choice, resolve_seed
 from bayesboot._arrays import Array, positions_by_code
-from bayesboot._diagnostics.warning import warn
+from bayesboot._diagnostics import of_draws
+from bayesboot._diagnostics.warning import Finding, warn
 from bayesboot._intervals.calibration import Evidence, calibrated_draws
 from bayesboot._optimize.problem import Problem
 from bayesboot._parallel import require_memory
@@ -26,7 +27,7 @@ class Curves:
     """The curve on some rows."""
 
     mean: Scalars  # one scalar for each row
-    notes: list[str]
+    notes: list[Finding]
 
 
 def check_origin(regression: Regression, record: Record) -> None:
@@ -83,7 +84,7 @@ def _in_context(new: Problem, known: Problem, theta: Array) -> tuple[Problem, Ar
     A function's value at a row can depend on the other rows: an ODE starts at the first. It is
     then given the fitted rows too, provided that their values stay what they were.
     """
-    if not new.opaque or np.array_equal(new.columns, known.columns):
+    if new.curve.elementwise or np.array_equal(new.columns, known.columns):
         return new, slice(None)
     expected, n = known.mean(theta)[0], known.n_rows
     tolerance = 0.05 * np.std(known.y[0] - expected) + 1e-6 * np.abs(expected).max()
@@ -172,7 +173,7 @@ def predict(
         rng = np.random.default_rng(seed)
         evidence = evidence_for(record, curves.mean)
         centre, noise, notes = response_parts(record, evidence, level, design.sigma)
-        draws = centre + noise * rng.standard_normal(centre.shape)
+        draws = regression.family.simulate(rng, centre, noise)
         messages += notes
     record.groups.pop(f"raw_{group}", None)
     record.groups[group] = _dataset(record, name, draws, dim, design).assign_attrs(kind=kind)
@@ -195,18 +196,14 @@ def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array, 
 
 def response_parts(
     record: Record, evidence: Evidence, level: Array, sigma: Array | None
-) -> tuple[Array, Array, list[str]]:
+) -> tuple[Array, Array, list[Finding]]:
     """Calibrated draws of the curve and of the noise's size, both (rows, S), and cautions."""
     noise = calibrated_draws(evidence_for(record, record.scalars([record.settings["noise"]])))
     notes = []
     if evidence.spread.flat.any():
-        notes.append("The data do not determine the curve at some rows; their bands mean nothing.")
+        notes.append(of_draws.UNDETERMINED_CURVE())
     if noise_is_unequal(record):
-        notes.append(
-            "The residuals show unequal noise, but new observations are drawn with equal noise, so "
-            "prediction bands are too narrow in places and too wide in others. Describe the noise "
-            "with Model(sigma=...). Intervals of parameters and of the curve are not affected."
-        )
+        notes.append(of_draws.UNEQUAL_NOISE())
     relative = 1 if sigma is None else sigma[:, None]
     return calibrated_draws(evidence), noise[level] * relative, notes
 
@@ -231,7 +228,7 @@ def _constants(regression: Regression, record: Record, design: Design, dim: str)
     return xr.Dataset(variables, {dim: design.frame.kept}, provenance())
 
 
-def _add_log_likelihood(regression: Regression, record: Record, name: str) -> list[str]:
+def _add_log_likelihood(regression: Regression, record: Record, name: str) -> list[Finding]:
     if (record.tables.variance == 0).any():
         raise ValueError("The fit is exact, so there is no noise and no normal log likelihood.")
     design, level, y = fitted_rows(regression, record)
@@ -240,7 +237,7 @@ def _add_log_likelihood(regression: Regression, record: Record, name: str) -> li
     sd = sd if design.sigma is None else sd * design.sigma[:, None]
     # A multinomial draw can pass exactly through the few rows that it kept.
     sd = np.maximum(sd, 1e-3 * np.median(sd, axis=-1, keepdims=True))
-    density = -0.5 * ((y[:, None] - mean) / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd)
+    density = regression.family.log_density(y[:, None], mean, sd)
     record.groups["log_likelihood"] = _dataset(record, name, density, ROW_DIM, design)
     tau = record.tables.tau
     reasons = {
@@ -250,11 +247,5 @@ def _add_log_likelihood(regression: Regression, record: Record, name: str) -> li
             (record.tables.dof < 10).any() or (np.abs(tau - 1) > 0.15).any()
         ),
     }
-    if not any(reasons.values()):
-        return []
-    return [
-        "az.loo and az.compare will mislead with this log likelihood: they assume draws from the "
-        "posterior of independent rows with equal normal noise, but "
-        f"{' and '.join(text for text, holds in reasons.items() if holds)}. Check Pareto k, or "
-        "compare models by refitting without the held-out rows."
-    ]
+    holding = [text for text, holds in reasons.items() if holds]
+    return [of_draws.MISLEADING_LOO(reasons=" and ".join(holding))] if holding else []

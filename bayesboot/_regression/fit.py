@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayesboot._arrays import Array
-from bayesboot._diagnostics.warning import FitError, listing, printable, quoted
+from bayesboot._curves.curve import ANALYTIC
+from bayesboot._diagnostics import of_fit
+from bayesboot._diagnostics.warning import (
+    Finding,
+    FitError,
+    listing,
+    message,
+    printable,
+    quoted,
+)
 from bayesboot._optimize.optimum import Optima, is_structural
 from bayesboot._optimize.problem import Problem
 from bayesboot._optimize.search import Detour, find_optima
@@ -19,11 +28,11 @@ def _point(regression: Regression, theta: Array) -> str:
     return listing((f"{label}={value:.6g}" for label, value in values), 12)
 
 
-def _named(regression: Regression, which: Array) -> str:
-    return quoted(np.array(regression.labels)[which], 12)
+def _named(regression: Regression, which: Array) -> list[str]:
+    return np.array(regression.labels)[which].tolist()
 
 
-def failure(regression: Regression, problem: Problem, optimum: Optima) -> str:
+def explain_failure(regression: Regression, problem: Problem, optimum: Optima) -> str:
     """Why a data set has no trustworthy optimum."""
     if not np.isfinite(optimum.rss):
         rng = np.random.default_rng(0)
@@ -38,7 +47,8 @@ def failure(regression: Regression, problem: Problem, optimum: Optima) -> str:
             "Check the formula against the data, give a start, or rescale the data."
         )
     names = quoted(regression.predictors) if regression.predictors else "the predictors"
-    noisy = " If the function solves an equation, tighten its tolerances." * problem.opaque
+    noisy = " If the function solves an equation, tighten its tolerances."
+    noisy = "" if problem.curve.accuracy == ANALYTIC else noisy
     return (
         "No trustworthy optimum: the descent did not converge from any start. It stopped at "
         f"{_point(regression, optimum.theta)}, with a sum of squares of {optimum.rss:.6g}. The "
@@ -47,93 +57,42 @@ def failure(regression: Regression, problem: Problem, optimum: Optima) -> str:
     )
 
 
-def findings(
+def check_optimum(
     regression: Regression, problem: Problem, optimum: Optima, detour: Detour | None
-) -> dict[str, str]:
-    """Every reason to look twice at the optimum of one data set, by its kind."""
-    found = _of_search(regression, optimum, detour) if detour else {}
-    if optimum.undetermined.any():
-        found |= _of_flatness(regression, problem, optimum)
+) -> list[Finding]:
+    """Every reason to look twice at the optimum of one data set."""
+    found = _check_search(regression, optimum, detour) if detour else []
+    if optimum.inert.any():
+        found.append(of_fit.NO_EFFECT(names=_named(regression, optimum.inert)))
+    if (entangled := optimum.undetermined & ~optimum.inert).any():
+        kind = of_fit.CONFOUNDED if is_structural(problem, optimum) else of_fit.UNBOUNDED
+        found.append(kind(names=_named(regression, entangled)))
     if optimum.constant:
-        found["constant"] = (
-            "The fit is no better than a constant, so its parameters mean little. Check the "
-            "formula, the start and the columns; the data may hold no signal."
-        )
+        found.append(of_fit.CONSTANT())
     if optimum.exact:
-        found["exact"] = (
-            "The fit is exact: the residuals are zero up to rounding, so every draw equals the "
-            "estimate and intervals have zero width. Check that the response is measured data."
-        )
+        found.append(of_fit.EXACT())
     if (bound := (optimum.theta <= problem.lower) | (optimum.theta >= problem.upper)).any():
-        found["on a bound"] = (
-            f"The estimate of {_named(regression, bound)} is on a bound, where standard errors "
-            "and the bootstrap are only a guide. Widen the bound, or hold it there with fixed=."
-        )
+        found.append(of_fit.ON_A_BOUND(names=_named(regression, bound)))
     return found
 
 
-def of_model(regression: Regression) -> dict[str, str]:
+def check_model(regression: Regression) -> list[Finding]:
     """What holds for the model, whatever the data."""
-    problem = regression.problem
-    if problem.opaque or not problem.kinked:
-        return {}
-    message = (
-        f"The model is not smooth in {_named(regression, np.array(problem.kinked))}: it has a "
-        "kink or a jump that moves with them. The theory assumes a smooth model, so check the "
-        "intervals with bayesboot.study.coverage, or round off the kink."
-    )
-    return {"not smooth": message}
+    kinked = np.isin(regression.problem.argument, regression.curve.known_kinks)
+    return [of_fit.NOT_SMOOTH(names=_named(regression, kinked))] if kinked.any() else []
 
 
-def _of_search(regression: Regression, optimum: Optima, detour: Detour) -> dict[str, str]:
-    found = {}
+def _check_search(regression: Regression, optimum: Optima, detour: Detour) -> list[Finding]:
+    found, point = [], _point(regression, optimum.theta)
     if detour.restarted:
-        found["restarted"] = (
-            "The given start did not lead to a sound optimum, so another start was found "
-            f"automatically. It led to {_point(regression, optimum.theta)}; pass these as start= "
-            "if they make sense."
-        )
+        found.append(of_fit.RESTARTED(point=point))
     if detour.better is not None:
         theta, rss = detour.better
-        found["local optimum"] = (
-            f"The given start leads to a local optimum, with a sum of squares of "
-            f"{optimum.rss:.6g}, which was kept. A better optimum, {rss:.6g}, lies at "
-            f"{_point(regression, theta)}; pass these as start= to use it."
-        )
+        better = _point(regression, theta)
+        found.append(of_fit.LOCAL_OPTIMUM(rss=optimum.rss, better=rss, point=better))
     if detour.rivals:
         others = "; ".join(f"{_point(regression, t)} ({rss:.6g})" for t, rss in detour.rivals[:2])
-        found["rival optima"] = (
-            "Distinct optima fit about equally well, and the draws describe only the first: "
-            f"{_point(regression, optimum.theta)} (sum of squares {optimum.rss:.6g}); {others}. "
-            "Choose one with start= or bounds=."
-        )
-    return found
-
-
-def _of_flatness(regression: Regression, problem: Problem, optimum: Optima) -> dict[str, str]:
-    found, tangled = {}, optimum.undetermined & ~optimum.inert
-    consequence = (
-        "Their standard errors and calibrated intervals are infinite, and the spread of their "
-        "draws means nothing"
-    )
-    if optimum.inert.any():
-        found["no effect"] = (
-            f"Undetermined: {_named(regression, optimum.inert)}, with no effect on the curve at "
-            "the optimum, which lies at infinity or on a plateau and leaves them unbounded. "
-            f"{consequence}. Hold them with fixed=, give bounds, or use a simpler model."
-        )
-    if tangled.any() and is_structural(problem, optimum):
-        found["confounded"] = (
-            f"Parameters {_named(regression, tangled)} are confounded: the data determine only "
-            f"combinations of them. {consequence}. Fix one of them with fixed=, or centre a "
-            "predictor that lies far from 0. The curve and the other parameters are not affected."
-        )
-    elif tangled.any():
-        found["unbounded"] = (
-            f"Undetermined: {_named(regression, tangled)}, which are unbounded: the optimum lies "
-            f"at infinity or on a flat ridge, along which they move together. {consequence}. Give "
-            "bounds, hold one with fixed=, or use a simpler model."
-        )
+        found.append(of_fit.RIVAL_OPTIMA(point=point, rss=optimum.rss, others=others))
     return found
 
 
@@ -173,23 +132,26 @@ class Fit:
         )
 
 
-_FITTED: WeakKeyDictionary[Regression, tuple[Optima, dict[str, str]]] = WeakKeyDictionary()
+_FITTED: WeakKeyDictionary[Regression, tuple[Optima, list[Finding]]] = WeakKeyDictionary()
 
 
-def optimum_of(regression: Regression) -> tuple[Optima, dict[str, str]]:
+def optimum_of(regression: Regression) -> tuple[Optima, list[Finding]]:
     """The optimum, as a batch of one, and the warnings that go with it. Found once per model."""
-    if regression.refusal:
+    if regression.curve.refusal:
         raise ValueError(
-            f"The function fails on the rows as they are ({regression.refusal}), but works on "
-            "sorted, distinct ones. Sort the data, or pass by= if it holds several curves; for "
-            "replicates, solve at np.unique(x) inside the function."
+            message(
+                "The function fails on the rows as they are ({refusal}), but works on sorted, "
+                "distinct ones. Sort the data, or pass {by=} if it holds several curves; for "
+                "replicates, solve at np.unique(x) inside the function.",
+                refusal=regression.curve.refusal,
+            )
         )
     if regression not in _FITTED:
         problem = regression.problem
         optima, detours = find_optima(problem, regression.start)
         if not optima.converged[0]:
-            raise FitError(failure(regression, problem, optima[0]))
-        notes = findings(regression, problem, optima[0], detours.get(0))
+            raise FitError(explain_failure(regression, problem, optima[0]))
+        notes = check_optimum(regression, problem, optima[0], detours.get(0))
         _FITTED[regression] = optima, notes
     return _FITTED[regression]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,9 +11,12 @@ import pandas as pd
 
 from bayesboot._arguments import check_choice
 from bayesboot._arrays import Array
-from bayesboot._curves.expression import Curve, OpaqueCurve, SymbolicCurve
-from bayesboot._curves.function import Caller
-from bayesboot._diagnostics.warning import listing, printable, quoted
+from bayesboot._curves.curve import Curve
+from bayesboot._curves.expression import ExpressionCurve
+from bayesboot._curves.function import Caller, curve_of_function
+from bayesboot._diagnostics.warning import listing, message, printable, quoted
+from bayesboot._families.family import Family
+from bayesboot._families.normal import Normal
 from bayesboot._formula.graph import Graph
 from bayesboot._io.frame import Frame, Labels, column_names, require_column
 from bayesboot._optimize.problem import Problem
@@ -39,6 +41,7 @@ class Regression:
     parameters: tuple[Parameter, ...]
     fixed: dict[str, float]
     curve: Curve  # of the parameters, then the predictors
+    family: Family
     frame: Frame
     columns: Array  # (k, n), the predictors
     y: Array
@@ -72,11 +75,6 @@ class Regression:
             taken.add(stored[name])
         return stored
 
-    @property
-    def refusal(self) -> str:
-        """The error of a function that cannot take all the rows at once."""
-        return getattr(getattr(self.curve, "call", None), "refusal", "")
-
     def index(self, codes: dict[str, Array], n: int) -> Array | None:
         """The free scalar behind each argument of the curve (q, n), from the rows' levels."""
         if not self.groups:
@@ -98,7 +96,9 @@ class Regression:
         )
         lower, upper = np.array([(p.lower, p.upper) for p in self.parameters])[argument].T
         precision = None if sigma is None else sigma**-2.0
-        return Problem(self.curve, columns, y, precision, lower, upper, argument, index)
+        return Problem(
+            self.curve, self.family, columns, y, precision, lower, upper, argument, index
+        )
 
     @cached_property
     def problem(self) -> Problem:
@@ -151,9 +151,13 @@ def build_regression(
     size = sum(parameter.start.size for parameter in parameters)
     if len(frame) <= size:
         raise ValueError(
-            f"The model has {size} free parameter{'s' * (size > 1)} and only {len(frame)} "
-            f"row{'s' * (len(frame) != 1)}. With no residual degrees of freedom the weights change "
-            "nothing: it needs more rows than parameters. Add data, or hold some with fixed=."
+            message(
+                "The model has {parameters} and only {rows}. With no residual degrees of freedom "
+                "the weights change nothing: it needs more rows than parameters. Add data, or hold "
+                "some with {fixed=}.",
+                parameters=f"{size} free parameter{'s' * (size > 1)}",
+                rows=f"{len(frame)} row{'s' * (len(frame) != 1)}",
+            )
         )
     columns = np.reshape([frame.numbers(name) for name in said.predictors], (-1, len(frame)))
     regression = Regression(
@@ -163,6 +167,7 @@ def build_regression(
         parameters,
         fixed,
         _curve(said, parameters, fixed, columns),
+        Normal(),
         frame,
         columns,
         _response(said, frame),
@@ -185,10 +190,10 @@ def complete_rows(
     gaps |= {f"Column {name!r}": frame.series(name)[1].isna().to_numpy() for name in labels}
     for name, gap in gaps.items():
         if gap.any() and not drop:
-            offer = "" if drop is None else " Pass missing='drop' to leave such rows out."
-            raise ValueError(
-                f"{name} is missing (NaN) at {frame.rows(np.flatnonzero(gap))}.{offer}"
-            )
+            text = "{name} is missing (NaN) at {rows}."
+            if drop is not None:
+                text += " Pass {missing='drop'} to leave such rows out."
+            raise ValueError(message(text, name=name, rows=frame.rows(np.flatnonzero(gap))))
     dropped = np.any(list(gaps.values()), axis=0) if gaps else np.zeros(len(frame), bool)
     for name, column in values.items():
         if (infinite := np.flatnonzero(np.isinf(column) & ~dropped)).size:
@@ -223,42 +228,23 @@ def _curve(
     said: Specification, parameters: tuple[Parameter, ...], fixed: dict[str, float], columns: Array
 ) -> Curve:
     names = [parameter.name for parameter in parameters]
-    symbolic = None
+    expression = None
     if said.right is not None:
         graph = Graph()
         inputs = {name: graph.input(i) for i, name in enumerate([*names, *said.predictors])}
         expression = graph.finish(graph.include(said.right, {**inputs, **fixed}))
-        symbolic = SymbolicCurve(expression, len(names))
     if said.function is None:
-        assert symbolic is not None
-        return symbolic
+        assert expression is not None
+        return ExpressionCurve(expression, len(names))
     bounds = np.array([(parameter.lower, parameter.upper) for parameter in parameters])
     given = np.array([parameter.start[0] for parameter in parameters])
     point = np.clip(np.where(np.isnan(given), 1.0, given), *bounds.T)
     caller = Caller(said.function, names, said.predictors, fixed)
-    with suppress(ArithmeticError):  # a start outside the domain is reported later, with its rows
-        caller.first_call(list(point), columns)
-    opaque = OpaqueCurve(caller, bounds)
-    if symbolic is None or not _agree(symbolic, opaque, point, columns):
-        return opaque
-    return symbolic
-
-
-def _agree(symbolic: SymbolicCurve, opaque: OpaqueCurve, point: Array, columns: Array) -> bool:
-    """Whether the trace reproduces the function, at the start and at points around it."""
-    rng = np.random.default_rng(0)
-    moved = np.where(point == 0, 1, point) * rng.lognormal(0, 0.5, (3, point.size))
-    theta = np.clip(np.vstack([point, moved]), *opaque.bounds.T).T[..., None]
-    expected = opaque.value(theta, columns[:, None])
-    found = symbolic.value(theta, symbolic.features(columns[:, None]))
-    size = np.abs(np.where(np.isfinite(expected), expected, 0)).max(-1, keepdims=True)
-    with np.errstate(all="ignore"):
-        close = np.abs(found - expected) <= 1e-9 * size
-    return bool((close | ~(np.isfinite(found) | np.isfinite(expected))).all())
+    return curve_of_function(caller, expression, point, bounds, columns)
 
 
 def _check_start(regression: Regression) -> None:
-    if np.isnan(regression.start).any() or regression.refusal:
+    if np.isnan(regression.start).any() or regression.curve.refusal:
         return
     bad = np.flatnonzero(~np.isfinite(regression.problem.mean(regression.start[None])[0]))
     if bad.size:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesboot._arguments import check_number
 from bayesboot._arrays import Array
-from bayesboot._diagnostics.warning import quoted, suggestion
+from bayesboot._diagnostics.warning import message, quoted, suggestion
 from bayesboot._formula.graph import Expression, Graph
 from bayesboot._formula.parser import Parsed, Symbol, parse_formula
 from bayesboot._formula.tracing import trace
@@ -231,8 +231,13 @@ def _bounds(name: str, pair: Any) -> tuple[float, float]:
     )
     if not lower < upper:
         raise ValueError(
-            f"The bounds of {name!r} need low < high, not ({lower:g}, {upper:g}). "
-            "To hold a parameter at one value, use fixed=."
+            message(
+                "The bounds of {name!r} need low < high, not ({lower:g}, {upper:g}). "
+                "To hold a parameter at one value, use {fixed=}.",
+                name=name,
+                lower=lower,
+                upper=upper,
+            )
         )
     return lower, upper
 

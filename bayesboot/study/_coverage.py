@@ -10,6 +10,7 @@ import xarray as xr
 from bayesboot._arguments import Seed, check_choice, check_count, check_prob, resolve_seed
 from bayesboot._arrays import Array
 from bayesboot._bootstrap.streams import RandomWeights
+from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import warn
 from bayesboot._intervals.calibration import Evidence
 from bayesboot._intervals.methods import METHODS, limits
@@ -154,11 +155,11 @@ def coverage(
 
     tasks = [(i, slab) for i, case in enumerate(cases) for slab in slabs(case, datasets, draws)]
     tasks.sort(key=lambda task: task[1].start)
-    threaded = not regression.problem.opaque
+    threaded = regression.curve.batched
     if not runner.run(job, tasks, receive, ran.size, "data sets", threaded=threaded):
         if not ran.any():
             raise KeyboardInterrupt
-        warn(f"The study was interrupted after {ran.sum():,} of {ran.size:,} data sets.")
+        warn(of_draws.STUDY_INTERRUPTED(extent=f" after {ran.sum():,} of {ran.size:,} data sets"))
     coords = {
         "n": [case.template.n_rows for case in cases],
         "weights": list(schemes),
@@ -167,10 +168,7 @@ def coverage(
     }
     summary = _summarize(found, failed, ran, cases[0].truth).assign_coords(coords)
     if (lost := int(summary["failed_fits"].sum())) > 0.02 * ran.sum():
-        warn(
-            f"{lost:,} of {ran.sum():,} simulated data sets had no unique optimum, and the figures "
-            "leave them out. Such data barely determine this model: add rows, or give bounds."
-        )
+        warn(of_draws.FAILED_FITS(count=lost, total=ran.sum()))
     return summary.assign_attrs(
         model=regression.text, prob=prob, draws=draws, engine=engine, random_seed=str(seed)
     )

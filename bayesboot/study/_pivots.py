@@ -10,7 +10,9 @@ import xarray as xr
 from bayesboot._arguments import Seed, check_count, check_direction, resolve_seed
 from bayesboot._arrays import Array
 from bayesboot._bootstrap.streams import RandomWeights
+from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import warn
+from bayesboot._intervals.methods import recycled_pivot
 from bayesboot._model import Model
 from bayesboot._optimize.solver import decompose
 from bayesboot._parallel import Runner, require_memory
@@ -47,7 +49,7 @@ class _Job:
         jacobian = problem.linearize(np.broadcast_to(truth, optima.theta.shape))[1]
         error = self._error(fitted, jacobian * problem.root_precision[..., None])
         return {
-            "simulated": (optima.theta - truth) @ self.direction / error,
+            "simulated": recycled_pivot((optima.theta - truth) @ self.direction, error),
             "simulated_sigma": np.sqrt(optima.variance),
         }
 
@@ -59,7 +61,9 @@ class _Job:
             shift = np.tensordot(self.direction, refits["values"][:-1] - centre[..., None], 1)
             tau = np.sqrt(weights.variance(fitted.scenario.units))
             failed = (refits["status"] != 0).sum(-1)
-            parts.append((shift / (tau * error[:, None]), refits["recycled_sigma"], failed))
+            parts.append(
+                (recycled_pivot(shift, error[:, None], tau), refits["recycled_sigma"], failed)
+            )
         columns = (np.stack(column, axis=1) for column in zip(*parts, strict=True))
         return dict(zip(("recycled", "recycled_sigma", "failed_draws"), columns, strict=True))
 
@@ -156,9 +160,9 @@ def pivot_distribution(
         for recycle, count, cost in ((True, replicates, draws), (False, datasets, 8))
         for slab in slabs(case, count, cost)
     ]
-    total, threaded = len(cases) * (datasets + replicates), not regression.problem.opaque
+    total, threaded = len(cases) * (datasets + replicates), regression.curve.batched
     if not runner.run(job, tasks, receive, total, "data sets", threaded=threaded):
-        warn("The study was interrupted; what it did not reach is NaN.")
+        warn(of_draws.STUDY_INTERRUPTED(extent="; what it did not reach is NaN"))
     simulated, recycled = found["simulated"].values, found["recycled"].values
     distances = [_kolmogorov(simulated[cell[0]], recycled[cell]) for cell in np.ndindex(shape[:3])]
     found["kolmogorov"] = dims[:3], np.reshape(distances, shape[:3])

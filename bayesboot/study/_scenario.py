@@ -148,7 +148,7 @@ def _truth(regression: Regression, truth: Any) -> Array:
     if len(given) < len(labels):
         optima, notes = optimum_of(regression)
         theta = optima.theta[0].copy()
-        warn(*notes.values())
+        warn(*notes)
     for name, value in given.items():
         j = labels.index(name)
         theta[j] = finite(f"The true value of {name!r}", value)

@@ -4,7 +4,8 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from bayesboot._curves.expression import SymbolicCurve
+from bayesboot._curves.expression import ExpressionCurve
+from bayesboot._families.normal import Normal
 from bayesboot._formula.functions import FUNCTIONS
 from bayesboot._formula.graph import Graph
 from bayesboot._formula.parser import parse_expression
@@ -44,7 +45,7 @@ def curve(text):
     parsed, graph = parse_expression(text), Graph()
     a, x = graph.input(0), graph.input(1)
     inputs = {s: {"a": a, "x": x, "u": a * x}[s.name] for s in parsed.symbols}
-    return SymbolicCurve(graph.finish(graph.include(parsed.expression, inputs)), 1)
+    return ExpressionCurve(graph.finish(graph.include(parsed.expression, inputs)), 1)
 
 
 def sums(engine, text, a, x):
@@ -58,7 +59,10 @@ def sums(engine, text, a, x):
         zero,
     )
     with np.errstate(all="ignore"):
-        return [float(part.item()) for part in engine.sums(found, True, np.array([[a]]), *data)]
+        return [
+            float(part.item())
+            for part in engine.sums(found, Normal(), True, np.array([[a]]), *data)
+        ]
 
 
 def expected_sums(function, a, x):
