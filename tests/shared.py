@@ -1,7 +1,9 @@
-"""Reference data, read in place from the folder beside the project."""
+"""Reference data, read in place from the folder beside the project.
+
+It adds to tests that stand alone. Without the folder its tests skip; with it, every file is needed.
+"""
 
 import json
-import os
 from pathlib import Path
 
 import pytest
@@ -10,21 +12,23 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def reference(name):
-    """The path of a reference file. Without it a test skips, except in CI, where it fails."""
-    path = DATA / name
-    if not path.exists():
-        reason = f"reference data not found: ../shared/data/{name}"
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
-    return path
+    """The path of a reference file. A test skips without the folder, and fails without the file."""
+    if not DATA.is_dir():
+        pytest.skip("no reference data: the folder ../shared/data is absent")
+    if not (DATA / name).exists():
+        pytest.fail(f"reference data is incomplete: ../shared/data/{name} is missing")
+    return DATA / name
 
 
-def cases(name):
-    """One pytest parameter per entry of a JSON list, for a test that calls `entry`."""
-    path = DATA / name
-    names = [case["name"] for case in json.loads(path.read_text())] if path.exists() else ["all"]
-    return names
+def cases(name, *variants):
+    """Parameters for a test that calls `entry`: each name in a JSON list, with each variant.
+
+    Without the file there is only one, with which `entry` skips or fails the test once.
+    """
+    if not (DATA / name).exists():
+        return [("absent", variants[0]) if variants else "absent"]
+    names = [case["name"] for case in json.loads((DATA / name).read_text())]
+    return [(case, variant) for case in names for variant in variants] if variants else names
 
 
 def entry(name, case):

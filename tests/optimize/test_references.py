@@ -12,8 +12,7 @@ from tests.support import draws_of, quietly, real_case, sample
 NIST, REAL = cases("nist/problems.json"), cases("real/references.json")
 
 
-@pytest.mark.parametrize("start", ["start1", "start2"])
-@pytest.mark.parametrize("name", NIST)
+@pytest.mark.parametrize(("name", "start"), cases("nist/problems.json", "start1", "start2"))
 def test_nist(name, start):
     problem = entry("nist/problems.json", name)
     fit = quietly(bb.Model(problem["formula"], problem["data"], start=problem[start]).fit)
@@ -40,8 +39,7 @@ def test_r_without_a_start(name):
     assert (fit.rss, fit.sigma) == pytest.approx((case["rss"], case["sigma"]))
 
 
-@pytest.mark.parametrize("engine", ["numpy", "numba"])
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize(("name", "engine"), cases("real/references.json", "numpy", "numba"))
 def test_weighted_refits_agree_with_r(name, engine):
     case, data = real_case(name)
     weights = np.array([[refit["weights"] for refit in case["weighted"]]])
