@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesboot as bb
 from bayesboot import _parallel
@@ -80,8 +80,9 @@ def executor(request):
 
 def test_workers_give_the_same_draws_and_get_the_job_once(executor, tmp_path):
     assert np.array_equal(run(tmp_path, executor), run(tmp_path))
-    assert len(arrivals(tmp_path)) == len(set(arrivals(tmp_path))) >= 1
-    assert str(os.getpid()) not in arrivals(tmp_path)
+    workers = {str(child.pid) for child in multiprocessing.active_children()}
+    assert len(arrivals(tmp_path)) == len(set(arrivals(tmp_path))) in (1, 2)
+    assert set(arrivals(tmp_path)) <= workers
 
 
 @pytest.mark.slow
@@ -111,6 +112,7 @@ def test_a_lost_dask_worker_changes_nothing(dask, tmp_path):
 def test_a_worker_without_the_file_is_sent_the_job(processes, tmp_path, monkeypatch):
     monkeypatch.setattr(_parallel.Path, "write_bytes", lambda path, payload: None)
     assert np.array_equal(run(tmp_path, processes), run(tmp_path))
+    assert len(arrivals(tmp_path)) == len(set(arrivals(tmp_path))) in (1, 2)
 
 
 def test_the_user_s_executor_stays_open(tmp_path):
@@ -152,21 +154,28 @@ def test_ctrl_c_returns_the_finished_draws(cores):
     assert 0 < found.size < 40_000 and said(told, "interrupted", f"{found.size:,} of the 40,000")
     expected = sample(MODEL, found.size // 4, weights="exponential", engine="numpy")
     assert found == pytest.approx(draws_of(expected, "k"), rel=1e-9)
-    assert np.isfinite(bb.interval(result)).all(axis=None)
+    assert bb.interval(result).to_numpy() == pytest.approx(bb.interval(expected).to_numpy())
 
 
 def test_an_error_in_a_task_comes_through():
-    with pytest.raises(ZeroDivisionError):
-        sample(MODEL, 600, weights=Hooked(lambda call: 1 / (call - 50)), cores=2)
+    def hook(call):
+        if call == 50:
+            raise LookupError("block 50")
+
+    with pytest.raises(LookupError, match=r"^block 50$"):
+        sample(MODEL, 600, weights=Hooked(hook), cores=2)
 
 
 def test_blas_has_one_thread_during_a_run_only():
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if "numpy" in pool["filepath"]}
 
-    before, during = threads(), set()
-    sample(decay(), 5, weights=Hooked(lambda call: during.update(threads())))
-    assert during <= {1} and threads() == before
+    if not threads():
+        pytest.skip("NumPy's BLAS is not one whose threads can be set")
+    during = set()
+    with threadpool_limits(2):
+        sample(decay(), 5, weights=Hooked(lambda call: during.update(threads())))
+        assert during == {1} and threads() == {2}
 
 
 @pytest.mark.parametrize(

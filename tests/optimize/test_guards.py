@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import bayesboot as bb
+from tests.optimize.curves import scipy_fit
 from tests.support import decay, decay_data, draws_of, messages, quietly, said, sample, weights_of
 
 X = np.linspace(0.5, 10, 40)
@@ -20,30 +21,53 @@ def fit(formula, y, x=X, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(("sx", "sy"), [(1, 1), (1e-9, 1e9), (1e9, 1e-9)])
 @pytest.mark.parametrize(
-    ("formula", "y"),
+    ("formula", "function", "truth"),
     [
-        ("y ~ a*sin(w*x + p) + c", 2 * np.sin(3.1 * X + 1) + 1),
-        ("y ~ a + (b - a)/(1 + (c/x)**d)", 1 + 4 / (1 + (3 / X) ** 2.5)),
-        ("y ~ a*exp(-((x - m)/s)**2) + c", 3 * np.exp(-(((X - 7) / 0.6) ** 2)) + 1),
-        ("y ~ a*exp(-b*exp(-c*x))", 5 * np.exp(-4 * np.exp(-0.6 * X))),
-        ("y ~ x/(a + b*x)", X / (0.5 + 0.2 * X)),
+        ("y ~ a*sin(w*x + p) + c", lambda x, a, w, p, c: a * np.sin(w * x + p) + c, (2, 3.1, 1, 1)),
+        (
+            "y ~ a + (b - a)/(1 + (c/x)**d)",
+            lambda x, a, b, c, d: a + (b - a) / (1 + (c / x) ** d),
+            (1, 5, 3, 2.5),
+        ),
+        (
+            "y ~ a*exp(-((x - m)/s)**2) + c",
+            lambda x, a, m, s, c: a * np.exp(-(((x - m) / s) ** 2)) + c,
+            (3, 7, 0.6, 1),
+        ),
+        (
+            "y ~ a*exp(-b*exp(-c*x))",
+            lambda x, a, b, c: a * np.exp(-b * np.exp(-c * x)),
+            (5, 4, 0.6),
+        ),
+        ("y ~ x/(a + b*x)", lambda x, a, b: x / (a + b * x), (0.5, 0.2)),
     ],
     ids=["sine", "hill", "peak", "gompertz", "rational"],
 )
-def test_automatic_starts_in_any_units(formula, y, sx, sy):
-    assert fit(formula, sy * (y + NOISE), sx * X)[0].rss <= sy**2 * (NOISE @ NOISE)
+def test_automatic_starts_in_any_units(formula, function, truth, sx, sy):
+    y = function(X, *truth)
+    found = fit(formula, sy * (y + NOISE), sx * X)[0]
+    expected = scipy_fit(function, X, y + NOISE, dict(enumerate(truth)))
+    assert found.rss / sy**2 <= expected.rss * (1 + 1e-8)
+    if "sin" in formula and sx > 1 and abs(found.estimate["p"]) > 1e6:
+        pytest.xfail("the search takes a phase so large that its rounding lowers the residuals")
+    assert found.rss / sy**2 == pytest.approx(expected.rss, rel=1e-8)
 
 
 def test_a_sound_start_is_respected_and_a_partial_one_too():
     y = 4 * X + NOISE
+    root = np.sqrt(np.polyfit(X, y, 1)[0])
     for start in ({"a": -1, "c": 0}, {"a": -1}):
         found, told = fit("y ~ a**2*x + c", y, start=start)
-        assert found.estimate["a"] == pytest.approx(-2, abs=0.01) and not told
+        assert found.estimate["a"] == pytest.approx(-root) and not told
     found, told = fit("y ~ a**2*x + c", y)
-    assert found.estimate["a"] > 0 and said(told, "equally well", "a=-")
+    assert found.estimate["a"] == pytest.approx(root)
+    assert said(told, "equally well", f"a={-root:.6g}")
 
 
 def test_a_local_optimum_is_kept_but_not_quietly():
+    def peak(x, a, m, s):
+        return a * np.exp(-(((x - m) / s) ** 2))
+
     y = 3 * np.exp(-((X - 7) ** 2)) + 2 * np.exp(-(((X - 2) / 0.9) ** 2)) + NOISE - 0.3
     y = np.concatenate([y, y, y])
     found, told = fit(
@@ -52,13 +76,19 @@ def test_a_local_optimum_is_kept_but_not_quietly():
         np.tile(X, 3),
         start={"a": 2, "m": 2, "s": 1},
     )
-    assert said(told, "m=7") or said(told, "m=6.9")
-    assert found.estimate["m"] == pytest.approx(2, abs=0.1) or said(told, "another start")
+    local, best = (scipy_fit(peak, np.tile(X, 3), y, {"a": 2, "m": m, "s": 1}) for m in (2, 7))
+    assert found.estimate.to_numpy() == pytest.approx(local.estimate, rel=1e-6)
+    assert len(told) == 1
+    assert said(told, "local optimum", f"{local.rss:.6g}, which was kept", f"{best.rss:.6g}")
+    assert said(told, f"m={best.estimate[1]:.5g}")
 
 
 def test_a_start_that_leads_nowhere_is_replaced():
-    found, told = fit("y ~ a*sin(w*x)", 2 * np.sin(3.1 * X) + NOISE, start={"a": 1, "w": 1})
-    assert found.estimate["w"] == pytest.approx(3.1, abs=0.01) and said(told, "another start")
+    y = 2 * np.sin(3.1 * X) + NOISE
+    found, told = fit("y ~ a*sin(w*x)", y, start={"a": 1, "w": 1})
+    expected = scipy_fit(lambda x, a, w: a * np.sin(w * x), X, y, {"a": 2, "w": 3.1}).estimate
+    assert found.estimate.to_numpy() == pytest.approx(expected, rel=1e-6)
+    assert said(told, "another start was found", f"w={expected[1]:.6g}")
 
 
 def test_groups_with_peaks_apart_need_no_start():
@@ -145,7 +175,10 @@ def test_an_estimate_on_a_bound():
     with messages() as told:
         table = bb.interval(bb.derive(bb.sample(model, random_seed=1), half="log(2)/k"))
     assert said(told, "estimate of 'k' is on a bound")
-    assert table.lower["k"] == 0.6 < table.upper["k"]
+    data = decay_data()
+    shape = np.exp(-0.6 * data.x)
+    assert table.estimate["a"] == pytest.approx(shape @ data.y / (shape @ shape))
+    assert table.estimate["k"] == table.lower["k"] == 0.6 < table.upper["k"]
     assert table.lower["half"] < table.upper["half"] == pytest.approx(np.log(2) / 0.6)
 
 

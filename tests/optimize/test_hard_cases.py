@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesboot as bb
-from tests.shared import cases, entry
+from tests.optimize import test_hard_kinds
+from tests.optimize.curves import scipy_fit
+from tests.shared import cases, entry, reference
 from tests.support import draws_of, messages, quietly, said, sample
 
 
@@ -19,23 +22,32 @@ def build(name, spec=None):
 
 def run(name, spec=None):
     """The fit, the result and their warnings, having checked the reference optimum."""
-    model, reference = build(name, spec), entry("hard_cases.json", name).get("reference")
+    model, optimum = build(name, spec), entry("hard_cases.json", name).get("reference")
     with messages() as found:
         fit, result = model.fit(), bb.sample(model, draws=100, random_seed=1)
-    if reference:
-        estimates = {key: fit.estimate[key] for key in reference["params"]}
-        assert estimates == pytest.approx(reference["params"], rel=1e-5, abs=1e-12)
-        assert fit.rss == pytest.approx(reference["rss"], rel=1e-6, abs=1e-11)
+    if optimum:
+        estimates = {key: fit.estimate[key] for key in optimum["params"]}
+        assert estimates == pytest.approx(optimum["params"], rel=1e-5, abs=1e-12)
+        assert fit.rss == pytest.approx(optimum["rss"], rel=1e-6, abs=1e-11)
     assert all(np.isfinite(v).all() for v in result["posterior"].data_vars.values())
     return fit, result, found
 
 
-def test_every_case_has_a_test():
-    assert all(f"test_{name}" in globals() for name in cases("hard_cases.json") if name != "all")
+def columns(name):
+    data = entry("hard_cases.json", name)["data"]
+    return np.array(data["x"], float), np.array(data["y"], float)
+
+
+def test_every_case_has_a_test_here_and_one_that_stands_alone():
+    reference("hard_cases.json")
+    names = {f"test_{name}" for name in cases("hard_cases.json")}
+    assert names <= globals().keys() and names <= vars(test_hard_kinds).keys()
 
 
 def test_start_underflows():
-    assert said(run("start_underflows")[2], "another start")
+    fit, result, found = run("start_underflows")
+    assert said(found, "another start was found", f"a={fit.estimate['a']:.6g}")
+    assert not result["sample_stats"]["diverging"].any()
 
 
 def test_optimum_outside_float64():
@@ -47,7 +59,14 @@ def test_optimum_outside_float64():
 
 
 def test_zero_to_a_free_power():
-    assert np.isfinite(run("zero_to_a_free_power")[0].std_error).all()
+    fit, (x, y) = run("zero_to_a_free_power")[0], columns("zero_to_a_free_power")
+    expected = scipy_fit(
+        lambda x, a, b, c: a + b * (x > 0) * np.where(x > 0, x, 1) ** c,
+        x,
+        1 / y,
+        fit.estimate.to_dict(),
+    )
+    assert fit.std_error.to_numpy() == pytest.approx(expected.std_error, rel=1e-4)
 
 
 def test_infinite_at_one_row():
@@ -55,16 +74,14 @@ def test_infinite_at_one_row():
         build("infinite_at_one_row")
 
 
-@pytest.mark.parametrize(
-    "method", ["calibrated", "percentile", "hdi", "basic", "pivot", "bca", "wald"]
-)
-def test_exact_fit(method):
+def test_exact_fit():
     fit, result, found = run("exact_fit")
     assert said(found, "exact", "zero width")
     assert (draws_of(result, "p2") == fit.estimate["p2"]).all()
-    with pytest.warns(bb.BootstrapWarning, match="exact"):
-        table = bb.interval(result, method=method, var_names=["p1", "p2"])
-    assert (table.lower == table.estimate).all() and (table.upper == table.estimate).all()
+    for method in ("calibrated", "percentile", "hdi", "basic", "pivot", "bca", "wald"):
+        with pytest.warns(bb.BootstrapWarning, match="exact"):
+            table = bb.interval(result, method=method, var_names=["p1", "p2"])
+        assert (table.lower == table.estimate).all() and (table.upper == table.estimate).all()
 
 
 def test_exact_fit_in_pivots_and_plots():
@@ -72,7 +89,7 @@ def test_exact_fit_in_pivots_and_plots():
     assert (quietly(bb.pivot, result, [1, 1]) == 0).all()
     lines = quietly(bb.plot_fit, build("exact_fit"), result)[0].lines
     lines += quietly(bb.plot_compare, {"a": result, "b": quietly(bb.calibrate, result)})[0].lines
-    assert all(np.isfinite(line.get_xydata()).all() for line in lines)
+    assert lines and all(np.isfinite(line.get_xydata()).all() for line in lines)
 
 
 def test_confounded_parameters():
@@ -86,14 +103,22 @@ def test_confounded_parameters():
 def test_start_on_a_bound():
     _, result, found = run("start_on_a_bound")
     assert said(found, "'A' and 'x0' are confounded")
-    table = quietly(bb.interval, bb.derive(result, level="log(A) - B*x0"))
+    result = bb.derive(result, level="log(A) - B*x0")
+    table = quietly(bb.interval, result)
     assert table.loc["level", "estimate"] == pytest.approx(-3.60453, abs=1e-5)
-    assert 0.1 < table.loc["level", "upper"] - table.loc["level", "lower"] < 2
+    x, y = columns("start_on_a_bound")
+    plain = sample(bb.Model("y ~ exp(level + B*x)", {"x": x, "y": y}), 100)
+    expected = draws_of(plain, "level")
+    assert draws_of(result, "level") == pytest.approx(expected, abs=0.01 * expected.std())
+    width = quietly(bb.interval, plain).eval("upper - lower")["level"]
+    assert table.eval("upper - lower")["level"] == pytest.approx(width, rel=0.02)
     assert list(table.loc["x0", ["lower", "upper"]]) == [0, 20.9]
 
 
 def test_narrow_dtypes():
-    assert said(run("narrow_dtypes")[2], "exact")
+    _, result, found = run("narrow_dtypes")
+    assert said(found, "The fit is exact") and result["posterior"]["b"].dtype == np.float64
+    assert draws_of(result, "b") == pytest.approx(2, rel=1e-12)
 
 
 def test_step_leaves_domain():
@@ -111,6 +136,7 @@ def test_one_free_parameter():
         [3.4435, 199552.96], rel=1e-4
     )
     assert table.lower["ED50"] < 3.4435 < table.upper["ED50"]
+    assert table.loc["ED50"].to_numpy() == pytest.approx(np.log(2) * table.loc["e"].to_numpy())
 
 
 def test_slope_runs_away():
@@ -119,7 +145,11 @@ def test_slope_runs_away():
     assert fit.estimate["b"] == pytest.approx(1.10307, rel=1e-5)
     assert 15.5 < -fit.estimate["c"] / fit.estimate["d"] < 16
     widths = quietly(bb.interval, result).eval("upper - lower")
-    assert np.isinf(widths[["c", "d"]]).all() and 0.1 < widths["b"] < 0.6
+    x, y = columns("slope_runs_away")
+    assert np.isinf(widths[["c", "d"]]).all()
+    # The curve is a step, so b is the mean of the rows above it.
+    plateau = stats.ttest_1samp(y[x > 16], 0).confidence_interval()
+    assert widths["b"] == pytest.approx(plateau.high - plateau.low, rel=0.1)
 
 
 def test_break_point():
@@ -145,7 +175,7 @@ def test_no_residual_dof():
 
 
 def test_ragged_columns():
-    with pytest.raises(ValueError, match=r"7.*6"):
+    with pytest.raises(ValueError, match="'y' has 7 and 'x' has 6 rows"):
         build("ragged_columns")
 
 
