@@ -1,4 +1,4 @@
-"""From the spelling of cells to numbers or labels, with the decimal mark settled."""
+"""Convert the text of cells to numbers or labels, and find each column's decimal mark."""
 
 import re
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ import numpy as np
 from bayesboot._io.grid import STORED, Grid, Options, option, quote, written
 
 
-class Kind(IntEnum):
-    """The spellings that are treated differently. Those from INTEGER on are numbers."""
+class Cell(IntEnum):
+    """The kinds of cell, by how they are written. Those from INTEGER on are numbers."""
 
     MISSING = 0
     TEXT = 1
@@ -36,7 +36,7 @@ _MISSING_NUMBERS = frozenset(label.lower() for label in MISSING_LABELS) | frozen
     ["none", "missing", "-nan", "n.a", "-", "--", "---", ".", "?", *_NOT_AVAILABLE]
 )
 
-_PLAIN = str.maketrans(
+_TO_ASCII = str.maketrans(
     dict.fromkeys("−–—‐‑‒﹣－", "-")
     | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
     | dict(zip("０１２３４５６７８９．＋’", "0123456789.+'", strict=True))
@@ -45,37 +45,42 @@ _SPACED = r"[1-9]\d{0,2}(?:[ ']\d{3})+"
 # Fortran's D needs a sign or a decimal mark, since 1D2 is also how wells and clones are named.
 _EXPONENT = r"(?:[ed][+-]?\d+)?"
 _PATTERNS = {
-    Kind.ZERO_PADDED: r"0\d+",
-    Kind.INTEGER: rf"\d+|{_SPACED}",
-    Kind.UNMARKED: r"\d+(?:e[+-]?|d[+-])\d+|inf|infinity",
-    Kind.POINT_UNSURE: r"[1-9]\d{0,2}\.\d{3}",
-    Kind.COMMA_UNSURE: r"[1-9]\d{0,2},\d{3}",
-    Kind.POINT: rf"(?:\d+\.\d*|\.\d+|{_SPACED}\.\d+){_EXPONENT}",
-    Kind.COMMA: rf"(?:\d*|{_SPACED}),\d+{_EXPONENT}",
-    Kind.POINT_GROUPED: r"[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?",
-    Kind.COMMA_GROUPED: r"[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?",
+    Cell.ZERO_PADDED: r"0\d+",
+    Cell.INTEGER: rf"\d+|{_SPACED}",
+    Cell.UNMARKED: r"\d+(?:e[+-]?|d[+-])\d+|inf|infinity",
+    Cell.POINT_UNSURE: r"[1-9]\d{0,2}\.\d{3}",
+    Cell.COMMA_UNSURE: r"[1-9]\d{0,2},\d{3}",
+    Cell.POINT: rf"(?:\d+\.\d*|\.\d+|{_SPACED}\.\d+){_EXPONENT}",
+    Cell.COMMA: rf"(?:\d*|{_SPACED}),\d+{_EXPONENT}",
+    Cell.POINT_GROUPED: r"[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?",
+    Cell.COMMA_GROUPED: r"[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?",
 }
 _NUMBER = re.compile(
     "[+-]?(?:" + "|".join(f"(?P<{kind.name}>{text})" for kind, text in _PATTERNS.items()) + ")",
     re.ASCII | re.IGNORECASE,
 )
-_SHAPE = bytes.maketrans(b"23456789", b"11111111")
+_DIGITS_TO_ONE = bytes.maketrans(b"23456789", b"11111111")
+# For each decimal mark, the kinds that prove it, and the kind in which it may group thousands.
+_PROVES = {".": [Cell.POINT, Cell.POINT_GROUPED], ",": [Cell.COMMA, Cell.COMMA_GROUPED]}
+_UNSURE = {".": Cell.POINT_UNSURE, ",": Cell.COMMA_UNSURE}
+_OTHER_MARK = {".": ",", ",": "."}
+_EXACT_INTEGERS_BELOW = 2**53  # float64 has 53 bits of precision
 
 
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> Cell:
     """The kind of one stripped cell."""
     if cell.startswith(STORED):
-        return Kind.UNMARKED
+        return Cell.UNMARKED
     if not cell.isascii():
-        cell = cell.translate(_PLAIN)
+        cell = cell.translate(_TO_ASCII)
     if match := _NUMBER.fullmatch(cell):
-        return Kind[str(match.lastgroup)]
-    return Kind.MISSING if cell.lower() in _MISSING_NUMBERS else Kind.TEXT
+        return Cell[str(match.lastgroup)]
+    return Cell.MISSING if cell.lower() in _MISSING_NUMBERS else Cell.TEXT
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return kind_of(cell) >= Kind.INTEGER
+    return kind_of(cell) >= Cell.INTEGER
 
 
 def kinds_of(cells: np.ndarray) -> np.ndarray:
@@ -83,7 +88,7 @@ def kinds_of(cells: np.ndarray) -> np.ndarray:
     if not len(cells):
         return np.empty(0, dtype=np.int8)
     # The digits 1 to 9 are alike to the patterns, so a million numbers have few shapes to match.
-    shapes = "\0".join(cells).encode().translate(_SHAPE).split(b"\0")
+    shapes = "\0".join(cells).encode().translate(_DIGITS_TO_ONE).split(b"\0")
     known = {shape: int(kind_of(shape.decode())) for shape in set(shapes)}
     return np.fromiter(map(known.__getitem__, shapes), np.int8, len(shapes))
 
@@ -94,16 +99,10 @@ def normalise(numbers: np.ndarray, decimal: str) -> list[str]:
         return []
     text = "\0".join(numbers)
     if not text.isascii():
-        text = text.translate(_PLAIN)
+        text = text.translate(_TO_ASCII)
     for separator in (" ", "'", STORED, "," if decimal == "." else "."):
         text = text.replace(separator, "")
     return text.replace(",", ".").replace("D", "e").replace("d", "e").split("\0")
-
-
-_SHOWS = {".": [Kind.POINT, Kind.POINT_GROUPED], ",": [Kind.COMMA, Kind.COMMA_GROUPED]}
-_UNSURE = {".": Kind.POINT_UNSURE, ",": Kind.COMMA_UNSURE}
-_OTHER = {".": ",", ",": "."}
-_EITHER = f"{option('decimal', ',')} or {option('decimal', '.')}"
 
 
 class Column:
@@ -132,11 +131,11 @@ class Column:
 
     @cached_property
     def _counts(self) -> np.ndarray:
-        return np.bincount(self._kinds, minlength=len(Kind))
+        return np.bincount(self._kinds, minlength=len(Cell))
 
     @property
     def _mostly_numbers(self) -> bool:
-        return bool(self._counts[Kind.INTEGER :].sum() >= max(1, self._counts[Kind.TEXT]))
+        return bool(self._counts[Cell.INTEGER :].sum() >= max(1, self._counts[Cell.TEXT]))
 
     @property
     def marks(self) -> set[str]:
@@ -145,7 +144,7 @@ class Column:
 
     @property
     def _own_marks(self) -> set[str]:
-        return {mark for mark, kinds in _SHOWS.items() if self._counts[kinds].any()}
+        return {mark for mark, kinds in _PROVES.items() if self._counts[kinds].any()}
 
     def labels(self) -> np.ndarray:
         """The cells as written, with NaN for a missing one."""
@@ -156,11 +155,11 @@ class Column:
 
     def numbers(self, table: Sequence["Column"]) -> np.ndarray:
         """The cells as floats, with NaN for a missing one. Anything else is refused."""
-        if self._counts[Kind.TEXT]:
-            raise self._not_a_number(int((self._kinds == Kind.TEXT).argmax()))
+        if self._counts[Cell.TEXT]:
+            raise self._not_a_number(int((self._kinds == Cell.TEXT).argmax()))
         values, _, refused = self._convert(table)
         if refused.any():
-            raise self._against_option(int(refused.argmax()))
+            raise self._contradicts_decimal(int(refused.argmax()))
         if np.isinf(values).any():
             raise self._not_a_number(int(np.isinf(values).argmax()))
         return values
@@ -172,13 +171,13 @@ class Column:
                 return np.full(len(self._cells), np.nan)
             return self.labels()
         values, spelled, refused = self._convert(table)
-        if self._options.decimal == "," and self._counts[[Kind.POINT, Kind.POINT_UNSURE]].all():
+        if self._options.decimal == "," and self._counts[[Cell.POINT, Cell.POINT_UNSURE]].all():
             # As text, 0.5 would still pass float(), beside a 1.234 respelled as 1234.
-            raise self._against_option(int((self._kinds == Kind.POINT).argmax()))
-        if not refused.any() and not self._counts[Kind.ZERO_PADDED]:
-            whole = self._kinds == Kind.INTEGER
+            raise self._contradicts_decimal(int((self._kinds == Cell.POINT).argmax()))
+        if not refused.any() and not self._counts[Cell.ZERO_PADDED]:
+            whole = self._kinds == Cell.INTEGER
             # Longer integers are barcodes, which a float would round into one another.
-            if not (np.abs(values[whole]) >= 2**53).any():
+            if not (np.abs(values[whole]) >= _EXACT_INTEGERS_BELOW).any():
                 exact = whole.all() and not np.isnan(values).any()
                 return values.astype(np.int64) if exact else values
         spelled[np.isnan(values) & ~refused] = np.nan
@@ -187,9 +186,9 @@ class Column:
     def _convert(self, table: Sequence["Column"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, the cells with their numbers respelled, and which cells are no number."""
         mark = self._options.decimal or self._decimal_mark(table)
-        refused = np.isin(self._kinds, [Kind.TEXT, *_SHOWS[_OTHER[mark]]])
-        unmarked = self._kinds == Kind.UNMARKED
-        marked = (self._kinds >= Kind.INTEGER) & ~unmarked & ~refused
+        refused = np.isin(self._kinds, [Cell.TEXT, *_PROVES[_OTHER_MARK[mark]]])
+        unmarked = self._kinds == Cell.UNMARKED
+        marked = (self._kinds >= Cell.INTEGER) & ~unmarked & ~refused
         spelled = self._cells.copy()
         values = np.full(len(spelled), np.nan)
         for chosen, decimal in [(marked, mark), (unmarked, ".")]:
@@ -197,19 +196,21 @@ class Column:
             spelled[chosen] = np.array(numbers, dtype=object)
             values[chosen] = np.fromiter(map(float, numbers), float, len(numbers))
         for code in self._options.na_values:
-            if (kind := kind_of(code)) >= Kind.INTEGER and kind != Kind.ZERO_PADDED:
-                decimal = "," if kind in _SHOWS[","] else mark if kind == Kind.COMMA_UNSURE else "."
+            if (kind := kind_of(code)) >= Cell.INTEGER and kind != Cell.ZERO_PADDED:
+                decimal = (
+                    "," if kind in _PROVES[","] else mark if kind == Cell.COMMA_UNSURE else "."
+                )
                 values[values == float(normalise(np.array([code], object), decimal)[0])] = np.nan
         return values, spelled, refused
 
     def _decimal_mark(self, table: Sequence["Column"]) -> str:
         own = self._own_marks
         if len(own) == 2:
-            point, comma = (int(np.isin(self._kinds, _SHOWS[mark]).argmax()) for mark in ".,")
+            point, comma = (int(np.isin(self._kinds, _PROVES[mark]).argmax()) for mark in ".,")
             raise ValueError(
                 f"{self._describe(comma)} but {self._grid.place(self._rows[point])} holds "
                 f"{quote(self._cells[point])}; write the column with one decimal mark, which "
-                f"{_EITHER} can name"
+                f"{option('decimal', ',')} or {option('decimal', '.')} can name"
             )
         unsure = [mark for mark, kind in _UNSURE.items() if self._counts[kind]]
         if not unsure:
@@ -217,9 +218,9 @@ class Column:
         shown = own or set().union(*(column.marks for column in table))
         if len(shown) == 1:
             (mark,) = shown
-            if _OTHER[mark] not in unsure or self._groups_thousands(mark):
+            if _OTHER_MARK[mark] not in unsure or self._groups_thousands(mark):
                 return mark
-            unsure = [_OTHER[mark]]
+            unsure = [_OTHER_MARK[mark]]
         elif not shown and unsure == ["."] and self._point_is_usual():
             return "."
         index = int((self._kinds == _UNSURE[unsure[-1]]).argmax())
@@ -232,12 +233,12 @@ class Column:
 
     def _groups_thousands(self, mark: str) -> bool:
         """Whether the other mark can be trusted to separate thousands, rather than be a slip."""
-        fractions, grouped = self._counts[_SHOWS[mark]]
+        fractions, grouped = self._counts[_PROVES[mark]]
         if grouped:
             return True
         # A comma-delimited file suggests decimal points, and semicolons suggest decimal commas.
         unusual = self._grid.delimiter == (";" if mark == "." else ",")
-        stored = any(cell.startswith(STORED) for cell in self._cells[self._kinds == Kind.UNMARKED])
+        stored = any(cell.startswith(STORED) for cell in self._cells[self._kinds == Cell.UNMARKED])
         return not (fractions or self._counts[_UNSURE[mark]] or unusual or stored)
 
     def _point_is_usual(self) -> bool:
@@ -245,14 +246,14 @@ class Column:
         if self._grid.delimiter in (",", ";"):
             return self._grid.delimiter == ","
         # 987 beside 1.234 is how counts look with points between the thousands.
-        integers = normalise(self._cells[self._kinds == Kind.INTEGER], ".")
+        integers = normalise(self._cells[self._kinds == Cell.INTEGER], ".")
         return not any(len(cell.lstrip("+-")) == 3 for cell in integers)
 
     def _describe(self, index: int) -> str:
         place = self._grid.cell_place(self._rows[index], self.position, quote(self.name))
         return f"{place} holds {quote(written(self._cells[index]))}"
 
-    def _against_option(self, index: int) -> ValueError:
+    def _contradicts_decimal(self, index: int) -> ValueError:
         return ValueError(
             f"{self._describe(index)}, which is not a number under "
             f"{option('decimal', self._options.decimal)}; correct the cell or the option"
@@ -265,7 +266,7 @@ class Column:
         elif cell.endswith("%"):
             problem = "which could mean a percentage or a fraction; save it without the sign"
         else:
-            finite = "" if self._kinds[index] == Kind.TEXT else "finite "
+            finite = "" if self._kinds[index] == Cell.TEXT else "finite "
             problem = (
                 f"which is not a {finite}number; correct it, or read it as missing with "
                 f"{option('na_values', cell)}"

@@ -54,9 +54,6 @@ def load_example(name: str) -> pd.DataFrame:
         A new copy.
     """
     name = check_choice("example", name.lower() if isinstance(name, str) else name, EXAMPLES)
-    with (
-        resources.files("bayesboot._io")
-        .joinpath("data", f"{name}.csv")
-        .open(encoding="utf-8") as file
-    ):
+    path = resources.files("bayesboot._io").joinpath("data", f"{name}.csv")
+    with path.open(encoding="utf-8") as file:
         return pd.read_csv(file, comment="#")

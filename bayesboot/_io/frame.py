@@ -14,10 +14,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesboot._arrays import Array
-from bayesboot._diagnostics.warning import listing, printable, quoted, suggestion, warn
+from bayesboot._diagnostics.of_data import SIMILAR_LABELS
+from bayesboot._diagnostics.warning import listing, message, printable, quoted, suggestion, warn
 
 #: Names rows for a message, from their positions.
 RowNamer = Callable[[Array], str]
+_TIMES = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period")
+_MAX_CODE_LENGTH = 2  # labels this short, such as the genotypes AA, Aa and aa, do differ by case
+MAX_COLUMNS_LISTED = 20  # in an error: enough to show most tables whole
 
 
 class Labels(NamedTuple):
@@ -44,10 +48,11 @@ def as_series(name: str, values: Any) -> pd.Series:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
-        raise ValueError(
-            f"{name} has shape {array.shape}; it needs one value per row. "
-            "Flatten a grid, split a matrix into columns, and put a single number in fixed=."
+        template = (
+            "{name} has shape {shape}; it needs one value per row. "
+            "Flatten a grid, split a matrix into columns, and put a single number in {fixed=}."
         )
+        raise ValueError(message(template, name=name, shape=array.shape))
     if array.dtype.kind in "iuf" and not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     return pd.Series(array, copy=True)
@@ -73,16 +78,14 @@ def as_numbers(name: str, series: pd.Series, rows: RowNamer) -> Array:
             unreadable = text[pd.isna(pd.to_numeric(cells[text].astype(str), errors="coerce"))]
             if unreadable.size and unreadable.size < series.size:
                 text = unreadable
-            raise TypeError(
-                f"{name} is used as a number but holds text: {cells[text[0]]!r} at "
-                f"{rows(text[:1])}. Convert it with pd.to_numeric; or mark such cells as missing, "
-                "with read_table(na_values=...), and pass missing='drop'. A parameter for each "
-                "level of a text column is written Vm[column]."
+            template = (
+                "{name} is used as a number but holds text: {cell!r} at {row}. Convert it with "
+                "pd.to_numeric; or mark such cells as missing, with read_table(na_values=...), and "
+                "pass {missing='drop'}. A parameter for each level of a text column is written "
+                "Vm[column]."
             )
+            raise TypeError(message(template, name=name, cell=cells[text[0]], row=rows(text[:1])))
     return series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-
-
-_TIMES = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period")
 
 
 def as_labels(name: str, series: pd.Series, rows: RowNamer) -> Labels:
@@ -101,22 +104,19 @@ def as_labels(name: str, series: pd.Series, rows: RowNamer) -> Labels:
     if np.unique(levels).size < levels.size:
         raise ValueError(f"{name} mixes labels that print alike, such as 1 and '1'. Use one type.")
     if levels.dtype.kind == "U":
-        _warn_of_near_twins(name, levels)
+        _warn_of_similar_labels(name, levels)
     return Labels(np.asarray(codes, np.intp), levels)
 
 
-def _warn_of_near_twins(name: str, levels: Array) -> None:
+def _warn_of_similar_labels(name: str, levels: Array) -> None:
     """One label typed in two ways would quietly make a group of its own."""
     spellings: dict[str, list[str]] = {}
     for level in levels.tolist():
         plain = "".join(unicodedata.normalize("NFKC", level).split()).rstrip(".")
-        # Short codes, such as the genotypes AA, Aa and aa, do differ by case.
-        spellings.setdefault(plain.casefold() if len(plain) > 2 else plain, []).append(level)
-    if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
-        warn(
-            f"{name} has labels that differ only in case, spacing or form: {quoted(twins)}. They "
-            "count as different groups; correct them if they are the same."
-        )
+        key = plain.casefold() if len(plain) > _MAX_CODE_LENGTH else plain
+        spellings.setdefault(key, []).append(level)
+    if similar := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        warn(SIMILAR_LABELS(name=name, labels=similar))
 
 
 def _columns_of(data: Any) -> list[tuple[Any, Any]]:
@@ -145,14 +145,12 @@ def require_column(name: str, known: Iterable[str], role: str) -> None:
     """Raise unless `name` is one of the `known` columns."""
     known = list(known)
     if name not in known:
-        raise ValueError(
-            f"{role} {name!r} is not a column of the data, which has {quoted(known, 20)}."
-            + suggestion(name, known)
-        )
+        columns, hint = quoted(known, MAX_COLUMNS_LISTED), suggestion(name, known)
+        raise ValueError(f"{role} {name!r} is not a column of the data, which has {columns}.{hint}")
 
 
 class Frame:
-    """Columns of one length. Only the `used` ones must be in order; the others are kept if so.
+    """Columns of one length. A fault in a column that is not `used` is raised only on access.
 
     Attributes
     ----------
@@ -180,13 +178,13 @@ class Frame:
         self._index: pd.Index | None = None
         self._index_from = ""
         for name in used:
-            self._align(f"Column {name!r}", given[name], adopt=True)
+            self._check_index(f"Column {name!r}", given[name], adopt=True)
         self._unusable: dict[str, str] = {}
         for name in given.keys() - used:
             try:
-                self._series[name] = self._conform(f"Column {name!r}", given[name])
+                self._series[name] = self._checked_series(f"Column {name!r}", given[name])
             except (ValueError, TypeError) as problem:
-                self._unusable[name] = str(problem)
+                self._unusable[name] = problem.args[0]
         self.names = list(given)
 
     def __len__(self) -> int:
@@ -197,7 +195,7 @@ class Frame:
         """How many of the user's rows are left out."""
         return self._length - self.kept.size
 
-    def _align(self, name: str, values: Any, *, adopt: bool = False) -> None:
+    def _check_index(self, name: str, values: Any, *, adopt: bool = False) -> None:
         if not isinstance(values, pd.Series | pd.DataFrame):
             return
         if self._index is None:
@@ -209,17 +207,17 @@ class Frame:
                 "their rows may not match. Align the indexes, or pair by position with .to_numpy()."
             )
 
-    def _conform(self, name: str, values: Any) -> pd.Series:
+    def _checked_series(self, name: str, values: Any) -> pd.Series:
         series = as_series(name, values)
         if len(series) != self._length:
             raise ValueError(f"{name} has length {len(series)}; the data has {self._length} rows.")
-        self._align(name, values)
+        self._check_index(name, values)
         return series
 
     def series(self, spec: Any, role: str = "Column") -> tuple[str, pd.Series]:
         """A name for messages and the kept rows, of a column or of an array beside the data."""
         if not isinstance(spec, str):
-            name, series = role, self._conform(role, spec)
+            name, series = role, self._checked_series(role, spec)
         else:
             require_column(spec, self.names, role)
             if spec in self._unusable:

@@ -17,6 +17,10 @@ _DELIMITER_NAMES = {
     "comma": ",",
     "semicolon": ";",
 }
+# Starts a number that a workbook stored as a number, to which no decimal mark applies.
+# Neither a text file nor a worksheet can hold this character.
+STORED = "\x01"
+_MAX_QUOTED = 60  # characters of a cell in a message, which should stay on one line
 
 
 @dataclass(frozen=True)
@@ -33,13 +37,13 @@ class Options:
 
 def quote(cell: str) -> str:
     """The content of a cell, on one line and short enough for a message."""
-    return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+    return repr(cell if len(cell) <= _MAX_QUOTED else cell[: _MAX_QUOTED - len("...")] + "...")
 
 
 def option(name: str, value: str | int | None = None) -> str:
     """An option as it is spelled in Python and on the command line."""
     flag = "--" + name.replace("_", "-")
-    if value is None or len(str(value)) > 60:
+    if value is None or len(str(value)) > _MAX_QUOTED:
         return f"{name}= ({flag})"
     bare = all(char.isalnum() or char in ".,-_" for char in str(value))
     typed = str(value) if bare else repr(value)
@@ -83,7 +87,7 @@ def check_options(
         delimiter=delimiter,
         decimal=decimal,
         encoding=encoding,
-        na_values=_spellings(na_values),
+        na_values=_checked_na_values(na_values),
     )
 
 
@@ -99,7 +103,7 @@ def _check_type(name: str, value: Any, types: tuple[type, ...], wanted: str) -> 
         raise TypeError(f"{option(name)} must be {wanted}, not {type(value).__name__}")
 
 
-def _spellings(na_values: Any) -> frozenset[str]:
+def _checked_na_values(na_values: Any) -> frozenset[str]:
     if na_values is None:
         return frozenset()
     several = isinstance(na_values, Iterable) and not isinstance(na_values, str | bytes | dict)
@@ -107,11 +111,6 @@ def _spellings(na_values: Any) -> frozenset[str]:
     for value in values:
         _check_type("na_values", value, (str, Real), "strings or numbers")
     return frozenset(str(value).strip() for value in values)
-
-
-# Starts a number that a workbook stored as a number, to which no decimal mark applies.
-# Neither a text file nor a worksheet can hold this character.
-STORED = "\x01"
 
 
 def written(cell: str) -> str:
@@ -187,11 +186,3 @@ class Grid:
     def cite(self, index: int) -> str:
         """A row's place and its text, for a message."""
         return f"{self.place(index)}, {quote(self.text(index))}"
-
-
-def note_left_out(grid: Grid, left_out: list[int], reason: str, notes: list[str]) -> None:
-    """Add a note that names the first of some rows, and why they are not data."""
-    if left_out:
-        first = min(left_out)
-        more = f", with {len(left_out) - 1} more" if len(left_out) > 1 else ""
-        notes.append(f"{grid.cite(first)}, {reason} and was left out{more}")

@@ -6,23 +6,116 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesboot._io.cells import Kind, is_number, kind_of, kinds_of
-from bayesboot._io.grid import WHITESPACE, Grid, Options, note_left_out, option, written
+from bayesboot._diagnostics import of_data
+from bayesboot._diagnostics.warning import Finding, Kind
+from bayesboot._io.cells import Cell, is_number, kind_of, kinds_of
+from bayesboot._io.grid import WHITESPACE, Grid, Options, option, written
 
-_SAMPLE_ROWS = 300
+_SAMPLE_ROWS = 300  # inspected for the header: far more than any preamble
+_MAX_UNIT_LENGTH = 40  # characters; longer text in brackets is a remark
+_MAX_SUMMARY_ROWS = 9  # room for a mean and the usual figures below it
+_MAX_DETACHED_ROWS = 8  # a longer block below a gap is more data, not a list of results
+_MAX_REMARK_ROWS = 5  # in one block of notes below a blank row
+_LABEL_COLUMNS_CHECKED = 2  # labels that name a row stand at its left
+_QUOTED_ROWS_CHECKED = 100  # enough to tell that R quoted every row name
+_LABEL_ROWS_CHECKED = 1000  # above a footer, for a repeat of its label; bounds the time
 _UNIT = (
     r"(?:[fpnuµμmcdk]?(?:mol|M|g|[lL]|m|s|V|A|W|J|Pa|Hz|U|Da|Gy|Bq|Ci)|sec|min|h|hrs?|d|days?"
     r"|hours?|minutes|seconds|weeks?|years?|pp[mbt]|[cdr]pm|counts?|cells|[AR][FL]?U|a\.u\.|OD"
     r"|IU|CFU|units?|°[CF]?|K|%|1)(?:\^?[-⁻]?[1-3¹²³])?"
 )
 _UNITS = re.compile(rf"\(.*\)|\[.*\]|/?{_UNIT}(?: ?[/·* ] ?{_UNIT})*")
-_READING = re.compile(r"[<>≤≥=]|#[¡¿]?[A-ZÀ-ÞΑ-ΩА-Я/0]+[!?]|[+-]?[\d.,]+ ?%$")
+# A measurement that is no plain number: '<LOD', '#DIV/0!' or '45%'.
+_RESULT = re.compile(r"[<>≤≥=]|#[¡¿]?[A-ZÀ-ÞΑ-ΩА-Я/0]+[!?]|[+-]?[\d.,]+ ?%$")
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|mean|average|avg|median|sd|sem|std|st\.? ?dev|count|summe|mittelwert)"
+    r"[.:]?",
+    re.IGNORECASE,
+)
+# These are labels too, so they count only below one of the above.
+_FURTHER_SUMMARY = re.compile(
+    r"n|min(imum)?|max(imum)?|range|variance|s\.?[de]\.?(m\.?)?|%? ?(cv|rsd) ?\(?%?\)?"
+    r"|(std\.?|standard) (dev|err)[a-z. ]*",
+    re.IGNORECASE,
+)
+_STATISTIC = re.compile(
+    r"\b(mean|average|avg|median|mittelwert|subtotal|grand total|st\.? ?dev)\b|^(sd|sem)\W*$",
+    re.IGNORECASE,
+)
+_NO_UNIT = frozenset(["", "-", "–", "—"])
 
 
-def is_comment(row: list[str]) -> bool:
+@dataclass(frozen=True)
+class Layout:
+    """The data rows, the header of each column by its position, and what to warn about."""
+
+    rows: np.ndarray
+    headers: dict[int, str]
+    notes: list[Finding]
+
+
+def find_layout(grid: Grid, options: Options) -> Layout:
+    """Separate the table from what surrounds it."""
+    if not len(grid):
+        source = "the file" if grid.sheet is None else f"sheet {grid.sheet!r}"
+        raise ValueError(f"{source} is empty")
+    top = _header_index(grid, options)
+    header = grid.row(top) if top >= 0 else []
+    profile = Profile(grid, top + 1, options.na_values)
+    notes: list[Finding] = []
+    if options.header_row is None:
+        skipped = [index for index in range(top) if _could_be_data(grid.row(index), profile)]
+        _note_left_out(grid, skipped, of_data.ABOVE_HEADER, notes)
+    rows = np.arange(top + 1, len(grid))
+    rows = _without_comments(grid, rows, header, profile, notes)
+    rows = _without_headings(grid, rows, header, profile, options, notes)
+    rows = _without_footer(grid, rows, profile, notes)
+    if not len(rows):
+        raise ValueError(
+            f"the file has no data below {grid.cite(max(top, 0))}; if that is not the header, "
+            f"pass {option('header_row')}"
+        )
+    notes += _summary_notes(grid, rows, profile) or _detached_notes(grid, rows, profile)
+    names = [" ".join(written(cell).split()) for cell in header]
+    if grid.sheet is None and header:
+        names = _aligned_names(grid, rows, top, names, notes)
+    if grid.sheet is None:
+        _check_short_rows(grid, rows, len(names), profile, notes)
+    width = int(grid.extents[rows].max())
+    names += [""] * (width - len(names))
+    headers = {
+        position: name
+        for position, name in enumerate(names)
+        if name or (grid.column(position, rows) != "").any()
+    }
+    return Layout(rows, headers, notes)
+
+
+def _header_index(grid: Grid, options: Options) -> int:
+    if options.header_row is None:
+        return _find_header(grid, options.na_values)
+    if options.header_row == 0:
+        return -1
+    found = np.flatnonzero(grid.lines == min(options.header_row, grid.lines[-1] + 1))
+    if not len(found):
+        raise ValueError(
+            f"{option('header_row', options.header_row)} names a row that is blank or past the "
+            f"end; the content runs from {grid.place(0)} to {grid.place(-1)}"
+        )
+    return int(found[0])
+
+
+def _note_left_out(grid: Grid, left_out: list[int], kind: Kind, notes: list[Finding]) -> None:
+    """Add a warning that cites the first of some rows, and counts the others."""
+    if left_out:
+        more = f", with {len(left_out) - 1} more" if len(left_out) > 1 else ""
+        notes.append(kind(row=grid.cite(min(left_out)), more=more))
+
+
+def _is_comment(row: list[str]) -> bool:
     """Whether a row starts with a '#' that is not that of a spreadsheet error."""
     first = row[0]
-    return first.startswith("#") and kind_of(first) == Kind.TEXT and not _READING.match(first)
+    return first.startswith("#") and kind_of(first) == Cell.TEXT and not _RESULT.match(first)
 
 
 class Profile:
@@ -31,13 +124,13 @@ class Profile:
     def __init__(self, grid: Grid, start: int, na_values: frozenset[str]) -> None:
         self._na_values = na_values
         rows = [grid.row(index) for index in range(start, min(len(grid), start + _SAMPLE_ROWS))]
-        rows = [row for row in rows if not is_comment(row) or row[0][1:2].isalnum()] or rows
+        rows = [row for row in rows if not _is_comment(row) or row[0][1:2].isalnum()] or rows
         filled: Counter[int] = Counter()
         balance: Counter[int] = Counter()
         self._labels: defaultdict[int, set[str]] = defaultdict(set)
         total = 0
         for row in rows:
-            numbers, texts = self.sort(row)
+            numbers, texts = self.classify(row)
             if not numbers:
                 continue
             # Settings above a table, such as 'Temperature, 25', must not outvote its rows.
@@ -52,12 +145,12 @@ class Profile:
         self.usual = {position for position, weight in filled.items() if 2 * weight > total}
         self.numeric = {position for position in self.usual if balance[position] > 0}
 
-    def sort(self, row: list[str]) -> tuple[set[int], set[int]]:
+    def classify(self, row: list[str]) -> tuple[set[int], set[int]]:
         """The positions of the numbers and of the text in a row."""
-        kinds = [Kind.MISSING if cell in self._na_values else kind_of(cell) for cell in row]
+        kinds = [Cell.MISSING if cell in self._na_values else kind_of(cell) for cell in row]
         return (
-            {position for position, kind in enumerate(kinds) if kind >= Kind.INTEGER},
-            {position for position, kind in enumerate(kinds) if kind == Kind.TEXT},
+            {position for position, kind in enumerate(kinds) if kind >= Cell.INTEGER},
+            {position for position, kind in enumerate(kinds) if kind == Cell.TEXT},
         )
 
     def coverage(self, row: list[str]) -> int:
@@ -66,7 +159,7 @@ class Profile:
 
     def is_data(self, row: list[str]) -> bool:
         """Whether a row has numbers, and no text, where the table has numbers."""
-        numbers, texts = self.sort(row)
+        numbers, texts = self.classify(row)
         return bool(numbers & self.numeric) and not texts & self.numeric
 
     def is_label(self, position: int, cell: str) -> bool:
@@ -75,35 +168,35 @@ class Profile:
 
     def is_words(self, row: list[str], *, labels: bool = True) -> bool:
         """Whether a row has no number, and nothing else that marks an observation."""
-        numbers, texts = self.sort(row)
-        return not numbers and bool(texts) and not self.has_reading(row, labels=labels)
+        numbers, texts = self.classify(row)
+        return not numbers and bool(texts) and not self.has_result(row, labels=labels)
 
-    def has_reading(self, row: list[str], *, labels: bool = True) -> bool:
+    def has_result(self, row: list[str], *, labels: bool = True) -> bool:
         """Whether a row holds a result such as '<LOD', or a label that other rows have."""
         return any(
-            (position in self.numeric and _READING.match(cell))
+            (position in self.numeric and _RESULT.match(cell))
             or (labels and self.is_label(position, cell))
             for position, cell in enumerate(row)
         )
 
 
-def is_units(row: list[str], header: list[str]) -> bool:
+def _is_units(row: list[str], header: list[str]) -> bool:
     """Whether a row holds nothing but units for the header above it."""
     cells = [
         cell
         for position, cell in enumerate(row)
-        if kind_of(cell) != Kind.MISSING and [cell] != header[position : position + 1]
+        if kind_of(cell) != Cell.MISSING and [cell] != header[position : position + 1]
     ]
     return bool(cells) and all(
-        kind_of(cell) == Kind.TEXT and len(cell) < 40 and _UNITS.fullmatch(cell) for cell in cells
+        kind_of(c) == Cell.TEXT and len(c) < _MAX_UNIT_LENGTH and _UNITS.fullmatch(c) for c in cells
     )
 
 
-def find_header(grid: Grid, na_values: frozenset[str]) -> int:
+def _find_header(grid: Grid, na_values: frozenset[str]) -> int:
     """The index of the header among the rows of the grid."""
     profile = Profile(grid, 0, na_values)
     rows = [grid.row(index) for index in range(min(len(grid), _SAMPLE_ROWS))]
-    plain = [index for index, row in enumerate(rows) if not is_comment(row)] or [0]
+    plain = [index for index, row in enumerate(rows) if not _is_comment(row)] or [0]
     if not profile.numeric:
         widths = Counter(len(rows[index]) for index in plain)
         width = max(widths, key=lambda size: (widths[size], size))
@@ -121,19 +214,19 @@ def find_header(grid: Grid, na_values: frozenset[str]) -> int:
     def is_words(row: list[str]) -> bool:
         # Settings can stand to the right of the table, beyond a blank column.
         inside = row[: [*row, ""].index("", min(len(row), max(profile.usual) + 1))]
-        # A row with a number has itself taught the profile its labels.
-        return profile.is_words(inside, labels=not profile.sort(row)[0])
+        # The profile took its labels from rows with a number, so theirs prove nothing.
+        return profile.is_words(inside, labels=not profile.classify(row)[0])
 
     words = [index for index in above if wide(index) and is_words(rows[index])]
     if candidates := [index for index in words if index in plain]:
-        return _best(grid, rows, profile, candidates)
+        return _choose_header(grid, rows, profile, candidates)
     if words:
         return words[-1]
     # Replicates or doses can head their columns with numbers: 'time, 1, 2, 3'.
     for index in sorted(above, key=lambda index: -profile.coverage(rows[index])):
         row = rows[index]
-        named = profile.sort(row)[1] & profile.numeric
-        if named and wide(index) and not profile.has_reading(row, labels=False):
+        named = profile.classify(row)[1] & profile.numeric
+        if named and wide(index) and not profile.has_result(row, labels=False):
             if any(earlier < index for earlier in data):
                 break
             return index
@@ -145,9 +238,11 @@ def find_header(grid: Grid, na_values: frozenset[str]) -> int:
     )
 
 
-def _best(grid: Grid, rows: list[list[str]], profile: Profile, candidates: list[int]) -> int:
+def _choose_header(
+    grid: Grid, rows: list[list[str]], profile: Profile, candidates: list[int]
+) -> int:
     """Choose among the rows of words above the data."""
-    below = {i for i in candidates if i - 1 in candidates and is_units(rows[i], rows[i - 1])}
+    below = {i for i in candidates if i - 1 in candidates and _is_units(rows[i], rows[i - 1])}
     # Origin follows the names and their units with a row of comments.
     last = candidates[-1]
     if last - 1 in below and not grid.after_blank[last - 1 : last + 1].any():
@@ -173,8 +268,8 @@ def _best(grid: Grid, rows: list[list[str]], profile: Profile, candidates: list[
     return chosen
 
 
-def aligned_names(
-    grid: Grid, rows: np.ndarray, top: int, names: list[str], notes: list[str]
+def _aligned_names(
+    grid: Grid, rows: np.ndarray, top: int, names: list[str], notes: list[Finding]
 ) -> list[str]:
     """The names of a text file, each at the position of its column."""
     extents, lengths = grid.extents[rows], grid.lengths[rows]
@@ -190,15 +285,12 @@ def aligned_names(
         return names
     if (lengths == width + 1).all():
         labels = grid.column(0, rows).tolist()
-        quoted = all(grid.text(index).startswith('"') for index in [top, *rows[:100]])
+        quoted = all(grid.text(i).startswith('"') for i in [top, *rows[:_QUOTED_ROWS_CHECKED]])
         if quoted and len(set(labels)) == len(labels):
             return ["", *names]
         counts = labels[0] in ("0", "1") and grid.delimiter != "," and len(labels) > 2
         if counts and labels == [str(int(labels[0]) + step) for step in range(len(labels))]:
-            notes.append(
-                f"the header on {grid.place(top)} is one name short, so the first column, which "
-                "counts the rows, was taken for row names"
-            )
+            notes.append(of_data.ROW_NAMES_ASSUMED(place=grid.place(top)))
             return ["", *names]
     index = int(rows[spilled.argmax()])
     if grid.delimiter == ",":
@@ -229,8 +321,8 @@ def _rejoined(names: list[str], line: str, width: int) -> list[str]:
     return aligned if len(joined) > width == len(aligned) > 1 and '"' not in line else joined
 
 
-def check_short_rows(
-    grid: Grid, rows: np.ndarray, named: int, profile: Profile, notes: list[str]
+def _check_short_rows(
+    grid: Grid, rows: np.ndarray, named: int, profile: Profile, notes: list[Finding]
 ) -> None:
     """Refuse short rows whose cells may be cut or shifted, and point out the others."""
     spaced = grid.delimiter == WHITESPACE
@@ -240,8 +332,7 @@ def check_short_rows(
     if not len(short):
         return
     index = int(short[0])
-    found = f"{grid.cite(index)}, has {grid.lengths[index]}"
-    found += f" of {width} cells"
+    found = f"{grid.cite(index)}, has {grid.lengths[index]} of {width} cells"
     if spaced:
         raise ValueError(
             f"{found}, and spaces do not show which is absent; write NA for a missing value and "
@@ -251,27 +342,12 @@ def check_short_rows(
     if index == len(grid) - 1:
         raise ValueError(f"{found}, so the file seems cut short; complete or delete that line")
     more = f", as on {len(short) - 1} more" if len(short) > 1 else ""
-    notes.append(f"{found}; those at its end were read as missing{more}")
+    notes.append(of_data.SHORT_ROW(shortfall=found, more=more))
 
 
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|mean|average|avg|median|sd|sem|std|st\.? ?dev|count|summe|mittelwert)"
-    r"[.:]?",
-    re.IGNORECASE,
-)
-# These are labels too, so they count only below one of the above.
-_FURTHER_SUMMARY = re.compile(
-    r"n|min(imum)?|max(imum)?|range|variance|s\.?[de]\.?(m\.?)?|%? ?(cv|rsd) ?\(?%?\)?"
-    r"|(std\.?|standard) (dev|err)[a-z. ]*",
-    re.IGNORECASE,
-)
-_STATISTIC = re.compile(
-    r"\b(mean|average|avg|median|mittelwert|subtotal|grand total|st\.? ?dev)\b|^(sd|sem)\W*$",
-    re.IGNORECASE,
-)
-
-
-def without_footer(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[str]) -> np.ndarray:
+def _without_footer(
+    grid: Grid, rows: np.ndarray, profile: Profile, notes: list[Finding]
+) -> np.ndarray:
     """Leave out the notes and the summary rows that end a table."""
     if not profile.numeric:
         return rows
@@ -280,15 +356,14 @@ def without_footer(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[s
     while end > 1:
         index = int(rows[end - 1])
         row = grid.row(index)
-        numbers, texts = profile.sort(row)
-        if not texts or profile.has_reading(row, labels=False):
+        numbers, texts = profile.classify(row)
+        if not texts or profile.has_result(row, labels=False):
             break
         first = min(texts)
-        repeated = (grid.column(first, rows[max(0, end - 1000) : end - 1]) == row[first]).any()
+        if (grid.column(first, rows[: end - 1][-_LABEL_ROWS_CHECKED:]) == row[first]).any():
+            break
         sparse = len(numbers) + len(texts) < len(profile.usual)
         misplaced = first == 0 and 0 in profile.numeric
-        if repeated:
-            break
         if len(texts) == 1 and numbers and _is_summary(grid, rows[:end], first):
             summaries.append(index)
         elif (not numbers or misplaced) and _is_remark(grid, index, sparse):
@@ -298,20 +373,20 @@ def without_footer(grid: Grid, rows: np.ndarray, profile: Profile, notes: list[s
         end -= 1
     # Remarks with numbers in them count as such only below a blank row.
     while end < len(rows) and rows[end] in remarks and not grid.after_blank[rows[end]]:
-        if not profile.sort(grid.row(rows[end]))[0]:
+        if not profile.classify(grid.row(rows[end]))[0]:
             break
         remarks.remove(rows[end])
         end += 1
     if end < len(rows) and grid.after_blank[rows[end]]:
         remarks = [index for index in remarks if not _is_prose(grid, index, profile)]
-    note_left_out(grid, summaries, "was taken for a summary of the rows above", notes)
-    note_left_out(grid, remarks, "was taken for a note", notes)
+    _note_left_out(grid, summaries, of_data.SUMMARY_LEFT_OUT, notes)
+    _note_left_out(grid, remarks, of_data.NOTE_LEFT_OUT, notes)
     return rows[:end]
 
 
 def _is_summary(grid: Grid, rows: np.ndarray, position: int) -> bool:
     """Whether the last of the rows is a mean or a total, or among the figures that follow one."""
-    for label in grid.column(position, rows[:-10:-1]):
+    for label in grid.column(position, rows[::-1][:_MAX_SUMMARY_ROWS]):
         if _SUMMARY.fullmatch(label):
             return True
         if not _FURTHER_SUMMARY.fullmatch(label):
@@ -319,145 +394,72 @@ def _is_summary(grid: Grid, rows: np.ndarray, position: int) -> bool:
     return False
 
 
-def summary_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[str]:
+def _summary_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[Finding]:
     """Warn of a mean among the rows, which would pass for an observation with that label."""
     margin = set(range(min(profile.usual, default=0)))
-    for position in sorted(margin | profile.usual - profile.numeric)[: len(margin) + 2]:
+    of_labels = sorted(margin | profile.usual - profile.numeric)
+    for position in of_labels[: len(margin) + _LABEL_COLUMNS_CHECKED]:
         labels = grid.column(position, rows)
         distinct = set(labels)
-        found = {
-            label
-            for label in distinct
-            # Excel's subtotals add a word to the label of their group.
-            if _STATISTIC.search(label) or (label[-6:] == " Total" and label[:-6] in distinct)
-        }
+        subtotals = {f"{label} Total" for label in distinct}  # as Excel labels them
+        found = {label for label in distinct if _STATISTIC.search(label) or label in subtotals}
         if found and found != distinct:
             index = next(row for row, label in zip(rows, labels, strict=True) if label in found)
-            return [
-                f"{grid.cite(index)}, looks like a summary but was "
-                "read as data; delete it if it is one"
-            ]
+            return [of_data.SUMMARY_AS_DATA(row=grid.cite(index))]
     return []
 
 
-def appendix_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[str]:
+def _detached_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[Finding]:
     """Warn of a few last rows below a gap, where people put results such as 'Vmax, 212, 7'."""
     starts = np.flatnonzero(grid.after_blank[rows[1:]]) + 1
     if not len(starts) or not profile.numeric:
         return []
     *sizes, size = np.diff([0, *starts, len(rows)])
-    if size > min(8, min(sizes) / 2):
+    if size > min(_MAX_DETACHED_ROWS, min(sizes) / 2):
         return []
-    for position in sorted(profile.usual - profile.numeric)[:2]:
+    for position in sorted(profile.usual - profile.numeric)[:_LABEL_COLUMNS_CHECKED]:
         labels = grid.column(position, rows).tolist()
         counts = Counter(labels)
         if all(label and counts[label] > 1 for label in labels[-size:]):
             return []
-    index = int(rows[-size])
-    return [
-        f"{grid.cite(index)}, stands apart from the table but was read "
-        "as data; delete it if it is a result or a note, or else the blank row above it"
-    ]
+    return [of_data.DETACHED_ROWS(row=grid.cite(int(rows[-size])))]
 
 
 def _is_remark(grid: Grid, index: int, sparse: bool) -> bool:
-    return sparse or bool(grid.after_blank[max(0, index - 4) : index + 1].any())
+    """Whether a row of text fills too few columns for data, or closely follows a blank row."""
+    return sparse or bool(grid.after_blank[: index + 1][-_MAX_REMARK_ROWS:].any())
 
 
 def _is_prose(grid: Grid, index: int, profile: Profile) -> bool:
     """Whether a row below the table is so unlike an observation that it needs no warning."""
-    numbers, texts = profile.sort(grid.row(index))
+    numbers, texts = profile.classify(grid.row(index))
     if grid.delimiter == WHITESPACE:
         return profile.numeric <= texts or not numbers
     return not numbers and len(texts) < len(profile.usual)
 
 
-_NO_UNIT = frozenset(["", "-", "–", "—"])
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The data rows, the header of each column by its position, and what to warn about."""
-
-    rows: np.ndarray
-    headers: dict[int, str]
-    notes: list[str]
-
-
-def find_layout(grid: Grid, options: Options) -> Layout:
-    """Separate the table from what surrounds it."""
-    if not len(grid):
-        raise ValueError(
-            "the file is empty" if grid.sheet is None else f"sheet {grid.sheet!r} is empty"
-        )
-    top = _header_index(grid, options)
-    header = grid.row(top) if top >= 0 else []
-    profile = Profile(grid, top + 1, options.na_values)
-    notes: list[str] = []
-    if options.header_row is None:
-        skipped = [index for index in range(top) if _is_lost(grid.row(index), profile)]
-        note_left_out(grid, skipped, "is above the header", notes)
-    rows = np.arange(top + 1, len(grid))
-    rows = _without_comments(grid, rows, header, profile, notes)
-    rows = _without_headings(grid, rows, header, profile, options, notes)
-    rows = without_footer(grid, rows, profile, notes)
-    if not len(rows):
-        raise ValueError(
-            f"the file has no data below {grid.cite(max(top, 0))}; if that is not the header, "
-            f"pass {option('header_row')}"
-        )
-    notes += summary_notes(grid, rows, profile) or appendix_notes(grid, rows, profile)
-    names = [" ".join(written(cell).split()) for cell in header]
-    if grid.sheet is None and header:
-        names = aligned_names(grid, rows, top, names, notes)
-    if grid.sheet is None:
-        check_short_rows(grid, rows, len(names), profile, notes)
-    width = int(grid.extents[rows].max())
-    names += [""] * (width - len(names))
-    headers = {
-        position: name
-        for position, name in enumerate(names)
-        if name or (grid.column(position, rows) != "").any()
-    }
-    return Layout(rows, headers, notes)
-
-
-def _header_index(grid: Grid, options: Options) -> int:
-    if options.header_row is None:
-        return find_header(grid, options.na_values)
-    if options.header_row == 0:
-        return -1
-    found = np.flatnonzero(grid.lines == min(options.header_row, grid.lines[-1] + 1))
-    if not len(found):
-        raise ValueError(
-            f"{option('header_row', options.header_row)} names a row that is blank or past the "
-            f"end; the content runs from {grid.place(0)} to {grid.place(-1)}"
-        )
-    return int(found[0])
-
-
-def _is_lost(row: list[str], profile: Profile) -> bool:
+def _could_be_data(row: list[str], profile: Profile) -> bool:
     """Whether a row above the header could be an observation."""
-    return not is_comment(row) and profile.is_data(row) and len(profile.sort(row)[0]) > 1
+    return not _is_comment(row) and profile.is_data(row) and len(profile.classify(row)[0]) > 1
 
 
 def _without_comments(
-    grid: Grid, rows: np.ndarray, header: list[str], profile: Profile, notes: list[str]
+    grid: Grid, rows: np.ndarray, header: list[str], profile: Profile, notes: list[Finding]
 ) -> np.ndarray:
-    comments, silenced = [], []
+    comments, observations = [], []
     for index in rows[grid.column(0, rows).astype("U1") == "#"]:
         row = grid.row(index)
-        if not is_comment(row):
+        if not _is_comment(row):
             continue
         rest = row[0][1:]
-        observed = bool(profile.sort(row[1:])[0]) and len(row) >= len(profile.usual)
+        observed = bool(profile.classify(row[1:])[0]) and len(row) >= len(profile.usual)
         # '#3' and '#A1' name samples, unless the column shows that the '#' was added later.
         added = 0 in profile.numeric or not rest[:1].isalnum() or profile.is_label(0, rest)
         if added or (not observed and len(row) < len(header)):
             comments.append(index)
             if observed or is_number(rest.strip()):
-                silenced.append(index)
-    note_left_out(grid, silenced, "is commented out", notes)
+                observations.append(index)
+    _note_left_out(grid, observations, of_data.COMMENTED_OUT, notes)
     return rows[~np.isin(rows, comments)]
 
 
@@ -467,14 +469,14 @@ def _without_headings(
     header: list[str],
     profile: Profile,
     options: Options,
-    notes: list[str],
+    notes: list[Finding],
 ) -> np.ndarray:
     """Leave out a row of units, repeats of the header and any later table."""
     if not header or not profile.numeric:
         return rows
     first = min(profile.numeric)
     cells = grid.column(first, rows)
-    suspect = kinds_of(cells) < Kind.INTEGER
+    suspect = kinds_of(cells) < Cell.INTEGER
     suspect |= cells == "".join(header[first : first + 1])
     suspect[2:] &= cells[2:] != ""
     folded = [cell.casefold() for cell in header]
@@ -483,7 +485,9 @@ def _without_headings(
     blocks: list[int] = []
     for index in rows[suspect]:
         row = grid.row(index)
-        if row in units or ([cell.casefold() for cell in row] == folded and profile.sort(row)[1]):
+        if row in units or (
+            [cell.casefold() for cell in row] == folded and profile.classify(row)[1]
+        ):
             dropped.append(index)
             if row not in units and index > rows[0] and _is_set_apart(grid, index, profile):
                 blocks.append(index)
@@ -492,41 +496,34 @@ def _without_headings(
         if index == rows[0] and set(row) <= _NO_UNIT:
             dropped.append(index)
             continue
-        if not (
-            leading or grid.after_blank[index - 1 : index + 1].any() or len(row) == len(header)
-        ):
+        near_blank = grid.after_blank[index - 1 : index + 1].any()
+        if not (leading or near_blank or len(row) == len(header)) or not profile.is_words(row):
             continue
-        if not profile.is_words(row):
-            continue
-        heading = profile.numeric <= profile.sort(row)[1] and len(profile.usual) > 1
+        heading = profile.numeric <= profile.classify(row)[1] and len(profile.usual) > 1
         # Origin's comments follow the units, and leave the first column blank.
-        if leading and (is_units(row, header) or heading or (units and not row[0])):
+        if leading and (_is_units(row, header) or heading or (units and not row[0])):
             units.append(row)
             dropped.append(index)
-            if not is_units(row, header):
-                note_left_out(grid, [index], "was taken for units", notes)
+            if not _is_units(row, header):
+                _note_left_out(grid, [index], of_data.UNITS_LEFT_OUT, notes)
         elif heading and _starts_table(grid, index, header):
             if options.header_row is None:
                 raise ValueError(
-                    f"{grid.cite(index)}, seems to start another "
-                    f"table; choose one by the number of its header, as in "
-                    f"{option('header_row', int(grid.lines[index]))}"
+                    f"{grid.cite(index)}, seems to start another table; choose one by the number "
+                    f"of its header, as in {option('header_row', int(grid.lines[index]))}"
                 )
-            note_left_out(grid, rows[rows >= index].tolist(), "starts another table", notes)
+            _note_left_out(grid, rows[rows >= index].tolist(), of_data.TABLE_LEFT_OUT, notes)
             rows = rows[rows < index]
             break
     if blocks:
-        notes.append(
-            f"{grid.place(blocks[0])} repeats the header, and the rows below it were joined to "
-            "those above; if the blocks are different groups, give them a column of labels"
-        )
+        notes.append(of_data.BLOCKS_JOINED(place=grid.place(blocks[0])))
     return rows[~np.isin(rows, dropped)]
 
 
 def _is_set_apart(grid: Grid, index: int, profile: Profile) -> bool:
     """Whether a blank row, a title or a comment is directly above a row."""
     above = grid.row(index - 1)
-    return bool(grid.after_blank[index]) or is_comment(above) or not profile.sort(above)[0]
+    return bool(grid.after_blank[index]) or _is_comment(above) or not profile.classify(above)[0]
 
 
 def _starts_table(grid: Grid, index: int, header: list[str]) -> bool:

@@ -19,7 +19,7 @@ from bayesboot._io.cells import is_number
 from bayesboot._io.grid import STORED, WHITESPACE, Grid, is_delimiter, option, quote, written
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -38,19 +38,42 @@ _JSON = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\ud800-\udfff]")
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"
 # Five bytes have no meaning in Windows-1252. Keeping them keeps different labels different.
-_WESTERN = {
+_WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 _DIFFERS_BY_CODE_PAGE = re.compile("[^\x00-\x7f\xa0µ°±·§©®«»–—‘’“”„…‰•™]")
-SAVE_AS = "save the table as .xlsx or CSV"
+_SAVE_AS = "save the table as .xlsx or CSV"
+_UTF8_BYTES_PER_STRAY = 4  # with more non-ASCII bytes than this to each invalid one, it is UTF-8
+_SAMPLE_BYTES = 4096  # inspected for UTF-16: many lines of any table
+_MOSTLY_ZERO, _RARELY_ZERO = 1 / 4, 1 / 20  # shares of all bytes; ASCII in UTF-16 gives 1/2 and 0
+
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+# A line drawn across a printed or Markdown table. Up to three dashes can be a missing value.
+_RULE = re.compile(r"\n(?=[-=_+:| \t]*(?:----|===|___)|\| ?:?--)[-=_+:| \t]+(?=\n|\Z)")
+# Cut at its commas, 'treated 0,02 76' has no number, but it is no header.
+_DECIMAL = re.compile(r'(?:^|[\s"])[+-]?\d+,\d')
+# Decoded text holds neither character.
+_UNDELIMITED = "\x02"
+_END = "\x03"
+_SAMPLE_LINES = 300  # inspected for the delimiter or the sheet: far more than any preamble
+_SAMPLE_LINE_LENGTH = 20_000  # characters, well within the csv module's limit for one cell
+_DIGIT_WEIGHT, _MAX_DIGITS = 4, 8  # a row of numbers outvotes up to 33 lines of words
+_MIN_NUMERIC_SHARE = 1 / 4  # of the pieces of a quoted cell, for it to be rows and not prose
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+_CELL_CONTROL = re.compile("[\x00\x01]")
+# Excel's escape for the carriage return of a pasted line break, which openpyxl leaves in.
+_RETURN = "_x000D_"
+_MAX_EXCEL_INTEGER = 1e15  # Excel keeps 15 digits
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text with plain newlines, and whether its code page had to be assumed."""
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
-            raise ValueError(f"the file is {kind}, which cannot be read; {SAVE_AS}")
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+            raise ValueError(f"the file is {kind}, which cannot be read; {_SAVE_AS}")
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     declared = marked or encoding or _unmarked_utf16(data)
     assumed = False
     try:
@@ -63,17 +86,17 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
             raise ValueError(
                 f"line {line} of the file is not valid {declared!r} text; {advice}"
             ) from None
-        text, assumed = _as_western(data), True
+        text, assumed = _decode_windows_1252(data), True
     text = visible(text.rstrip("\x00\x1a"))
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise ValueError(
             f"line {line} holds the control character {control[0]!r}, so the file is binary or "
-            f"in another encoding; {SAVE_AS}, or pass {option('encoding')}"
+            f"in another encoding; {_SAVE_AS}, or pass {option('encoding')}"
         )
     if _MARKUP.match(text) or _JSON.match(text):
-        raise ValueError(f"the file is HTML, XML or JSON, which cannot be read; {SAVE_AS}")
+        raise ValueError(f"the file is HTML, XML or JSON, which cannot be read; {_SAVE_AS}")
     return text, assumed
 
 
@@ -90,32 +113,21 @@ def depends_on_code_page(text: str) -> bool:
     return _DIFFERS_BY_CODE_PAGE.search(text) is not None
 
 
-def _as_western(data: bytes) -> str:
+def _decode_windows_1252(data: bytes) -> str:
     """Windows-1252, or UTF-8 into which a few Windows-1252 bytes were pasted."""
     high = len(data) - len(data.decode("ascii", "ignore"))
     stray = len(data) - len(data.decode("utf-8", "ignore").encode())
-    base = "utf-8" if 4 * stray < high else "ascii"
-    return data.decode(base, "surrogateescape").translate(_WESTERN)
+    base = "utf-8" if _UTF8_BYTES_PER_STRAY * stray < high else "ascii"
+    return data.decode(base, "surrogateescape").translate(_WINDOWS_1252)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
     # A table is mostly ASCII, which UTF-16 writes with every other byte zero.
-    head = data[:4096]
+    head = data[:_SAMPLE_BYTES]
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+    if max(even, odd) > _MOSTLY_ZERO * len(head) and min(even, odd) < _RARELY_ZERO * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-# A line drawn across a printed or Markdown table. Up to three dashes can be a missing value.
-_RULE = re.compile(r"\n(?=[-=_+:| \t]*(?:----|===|___)|\| ?:?--)[-=_+:| \t]+(?=\n|\Z)")
-# Cut at its commas, 'treated 0,02 76' has no number, but it is no header.
-_DECIMAL = re.compile(r'(?:^|[\s"])[+-]?\d+,\d')
-# Decoded text holds neither character.
-_UNDELIMITED = "\x02"
-_END = "\x03"
-_SAMPLE_LINES = 300
 
 
 def split_text(text: str, delimiter: str | None) -> Grid:
@@ -126,7 +138,7 @@ def split_text(text: str, delimiter: str | None) -> Grid:
         delimiter = delimiter or declared[1]
         source[0] = ""
     delimiter = delimiter or _find_delimiter(source)
-    lines = _prepared(source, delimiter)
+    lines = _tabs_as_spaces(source, delimiter)
     # A quote that is never closed swallows the end marker, which is how it is noticed.
     reader = csv.reader(
         chain((line + "\n" for line in lines), [_END]), delimiter=delimiter, skipinitialspace=True
@@ -164,7 +176,7 @@ def split_again(grid: Grid, position: int, delimiter: str) -> Grid:
     return split_text("\n".join(lines), delimiter)
 
 
-def _prepared(lines: list[str], delimiter: str) -> list[str]:
+def _tabs_as_spaces(lines: list[str], delimiter: str) -> list[str]:
     if delimiter != WHITESPACE:
         return lines
     return [line.replace("\t", " ").strip() for line in lines]
@@ -175,7 +187,7 @@ def _swallows_rows(row: list[str], delimiter: str) -> bool:
     for cell in row:
         if "\n" in cell and cell.count(delimiter) >= len(row) - 1:
             pieces = cell.replace("\n", delimiter).split(delimiter)
-            if sum(is_number(piece.strip()) for piece in pieces) >= max(1, len(pieces) / 4):
+            if np.mean([is_number(piece.strip()) for piece in pieces]) >= _MIN_NUMERIC_SHARE:
                 return True
     return False
 
@@ -189,13 +201,13 @@ def _find_delimiter(source: list[str]) -> str:
     if _aligned_with_tabs(sample):
         return WHITESPACE
     # Titles and notes can outnumber the rows of a short table, but hold fewer digits.
-    weights = [1 + 4 * min(sum(map(str.isdigit, line)), 8) for line in sample]
+    weights = [1 + _DIGIT_WEIGHT * min(sum(map(str.isdigit, line)), _MAX_DIGITS) for line in sample]
     scores: dict[str, tuple[int, bool]] = {}
     for delimiter in ("\t", ";", "|", ",", WHITESPACE):
         # Labels hold spaces too, so whitespace competes only with commas that may be decimal.
         if delimiter == WHITESPACE and any(key != "," or fits for key, (_, fits) in scores.items()):
             break
-        rows = [_split_line(line, delimiter) for line in _prepared(sample, delimiter)]
+        rows = [_split_line(line, delimiter) for line in _tabs_as_spaces(sample, delimiter)]
         widths: Counter[int] = Counter()
         for row, weight in zip(rows, weights, strict=True):
             widths[len(row)] += weight
@@ -211,7 +223,7 @@ def _find_delimiter(source: list[str]) -> str:
         scores[delimiter] = (digits * (1 + headed), headed)
         if delimiter == "," and not headed and "," not in sample[0] and _one_column(sample):
             del scores[delimiter]
-    return max(scores, key=scores.__getitem__, default=_fallback(sample))
+    return max(scores, key=scores.__getitem__, default=_shared_delimiter(sample))
 
 
 def _aligned_with_tabs(sample: list[str]) -> bool:
@@ -227,7 +239,7 @@ def _aligned_with_tabs(sample: list[str]) -> bool:
     return len(tabs) > 1 and len({len(line.split()) for line in sample}) == 1
 
 
-def _fallback(sample: list[str]) -> str:
+def _shared_delimiter(sample: list[str]) -> str:
     """For lines that are mostly one cell: a delimiter that the first line shares with another."""
     for delimiter in "\t;|,":
         split = [len(_split_line(line, delimiter)) > 1 for line in sample]
@@ -241,15 +253,8 @@ def _one_column(sample: list[str]) -> bool:
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:
-    row = next(csv.reader([line[:20_000]], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in row]
-
-
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
-_MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
-_CELL_CONTROL = re.compile("[\x00\x01]")
-# Excel's escape for the carriage return of a pasted line break, which openpyxl leaves in.
-_RETURN = "_x000D_"
+    reader = csv.reader([line[:_SAMPLE_LINE_LENGTH]], delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader, [])]
 
 
 def read_sheet(data: bytes, wanted: str | int | None) -> Grid:
@@ -258,10 +263,10 @@ def read_sheet(data: bytes, wanted: str | int | None) -> Grid:
         book = _open(data, values=True)
     with closing(book):
         with _damage_reported():
-            sheets = book.worksheets if wanted is not None else _candidates(book.worksheets)
-        sheet = _choose(sheets, wanted)
+            sheets = book.worksheets if wanted is not None else _candidate_sheets(book.worksheets)
+        sheet = _choose_sheet(sheets, wanted)
         with _damage_reported():
-            rows = [[_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+            rows = [[_as_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
             # The streaming reader, which large sheets need, does not report merged cells.
             with sheet._get_source() as stream:
                 xml = stream.read()
@@ -285,7 +290,7 @@ def _damage_reported() -> Iterator[None]:
     except Exception as error:
         raise ValueError(
             "the file is a damaged workbook, or another zip format such as .ods, .xlsb or "
-            f".numbers; {SAVE_AS}"
+            f".numbers; {_SAVE_AS}"
         ) from error
 
 
@@ -301,7 +306,7 @@ def _open(data: bytes, *, values: bool) -> Any:
     return book
 
 
-def _candidates(sheets: list[Any]) -> list[Any]:
+def _candidate_sheets(sheets: list[Any]) -> list[Any]:
     """The sheets that could be meant when none is named."""
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
     if len(shown) < 2:
@@ -309,7 +314,7 @@ def _candidates(sheets: list[Any]) -> list[Any]:
     filled, numeric = [], []
     for sheet in shown:
         rows = (row for row in sheet.iter_rows(values_only=True) if any(v is not None for v in row))
-        head = [any(is_number(_text(value)) for value in row) for row in islice(rows, 300)]
+        head = [any(is_number(_as_text(v)) for v in row) for row in islice(rows, _SAMPLE_LINES)]
         if head:
             filled.append(sheet)
         if sum(head) > 1:
@@ -317,7 +322,7 @@ def _candidates(sheets: list[Any]) -> list[Any]:
     return numeric or filled or shown[:1]
 
 
-def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
+def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
     titles = [sheet.title for sheet in sheets]
     listed = ", ".join(map(quote, titles))
     if not sheets:
@@ -342,13 +347,14 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
     return known[key]
 
 
-def _text(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else STORED + repr(value)
+        whole = value.is_integer() and abs(value) < _MAX_EXCEL_INTEGER
+        return str(int(value)) if whole else STORED + repr(value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return _CELL_CONTROL.sub("", visible(str(value))).replace(_RETURN, "").strip()

@@ -1,36 +1,35 @@
-"""The reader's entry points."""
+"""Read a table from a file: whole for `read_table`, or column by column for the command."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesboot._diagnostics.of_data import ENCODING_ASSUMED, REPEATED_NAME
+from bayesboot._diagnostics.warning import Finding, warn
 from bayesboot._io.cells import Column, is_number
 from bayesboot._io.grid import WHITESPACE, Grid, Options, check_options, option, quote
 from bayesboot._io.layout import Layout, find_layout
 from bayesboot._io.sources import decode, depends_on_code_page, read_sheet, split_again, split_text
 
 NaValues = str | float | Iterable[str | float] | None
+OPTION_NAMES = tuple(field.name for field in fields(Options))
+_ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx file is a zip archive
 
 
 class Table:
-    """A table whose header and rows are known, but whose columns are not yet converted.
-
-    Attributes
-    ----------
-    columns : list of str
-        The names of the columns, all different, in the order of the file.
-    """
+    """A table whose rows and distinct names of `columns` are known, but not yet converted."""
 
     def __init__(self, grid: Grid, layout: Layout, options: Options, *, assumed: bool) -> None:
         self._lines = grid.lines[layout.rows]
         self._headers = layout.headers
         self._assumed_code_page = assumed
-        self._notes = layout.notes
+        self.notes = layout.notes
         self._columns = {
             name: Column(grid, layout.rows, position, name, options)
             for position, name in _unique_names(layout.headers).items()
@@ -38,26 +37,9 @@ class Table:
         self.columns: list[str] = list(self._columns)
 
     def select(self, numeric: Sequence[str], labels: Sequence[str] = ()) -> pd.DataFrame:
-        """Convert some columns, whatever the others hold.
+        """Convert some columns, whatever the others hold, indexed by their line in the file.
 
-        Parameters
-        ----------
-        numeric : sequence of str
-            Columns to return as float64, with NaN for a missing value.
-        labels : sequence of str
-            Columns to return as the text that was written, with NaN for a missing value.
-            One that is also in `numeric` is returned as numbers.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by the line or row in the file, counted from 1. The index is named "line".
-
-        Raises
-        ------
-        ValueError
-            If a name is absent or heads several columns, or a cell of a numeric column is
-            ambiguous or not a finite number.
+        Those in `numeric` become float64, and the other `labels` stay as they were written.
         """
         every = list(self._columns.values())
         data = {}
@@ -65,40 +47,34 @@ class Table:
             if name not in self._columns:
                 known = ", ".join(map(quote, self.columns))
                 raise ValueError(f"the table has no column {name!r}; its columns are {known}")
-            if repeated := self._repeated(name):
-                raise ValueError(f"{repeated}; rename all but one")
+            if clash := self._name_clash(name):
+                raise ValueError(f"{clash}; rename all but one")
             column = self._columns[name]
             data[name] = column.numbers(every) if name in numeric else column.labels()
-        _warn(self._code_page_notes(data.values()))
+        warn(*self._code_page_notes(data.values()))
         return pd.DataFrame(data, index=pd.Index(self._lines, name="line"))
 
-    def _everything(self) -> tuple[pd.DataFrame, list[str]]:
-        """All columns with their types inferred, and what to warn about."""
+    def to_frame(self) -> pd.DataFrame:
+        """Convert all columns, inferring their types."""
         every = list(self._columns.values())
         data = {column.name: column.inferred(every) for column in every}
-        notes = [
-            f"{repeated}; the first keeps the name, and the others are numbered"
-            for repeated in map(self._repeated, self.columns)
-            if repeated
-        ]
-        names = np.array(self.columns, dtype=object)
-        return pd.DataFrame(data), notes + self._code_page_notes([names, *data.values()])
+        clashes = filter(None, map(self._name_clash, self.columns))
+        warn(*self.notes, *(REPEATED_NAME(clash=clash) for clash in clashes))
+        warn(*self._code_page_notes([np.array(self.columns, dtype=object), *data.values()]))
+        return pd.DataFrame(data)
 
-    def _repeated(self, name: str) -> str | None:
+    def _name_clash(self, name: str) -> str | None:
         places = [str(position + 1) for position, text in self._headers.items() if text == name]
         if len(places) < 2:
             return None
         return f"columns {' and '.join(places)} share the header {quote(name)}"
 
-    def _code_page_notes(self, columns: Iterable[np.ndarray]) -> list[str]:
+    def _code_page_notes(self, columns: Iterable[np.ndarray]) -> list[Finding]:
         if self._assumed_code_page:
             for column in columns:
                 for text in dict.fromkeys(column) if column.dtype == object else ():
                     if isinstance(text, str) and depends_on_code_page(text):
-                        return [
-                            f"the file is not UTF-8 and was read as Windows-1252; if {quote(text)} "
-                            f"looks wrong, name its code page, as in {option('encoding', 'cp1250')}"
-                        ]
+                        return [ENCODING_ASSUMED(text=quote(text))]
         return []
 
 
@@ -118,18 +94,13 @@ def _unique_names(headers: dict[int, str]) -> dict[int, str]:
     return names
 
 
-def _warn(notes: list[str]) -> None:
-    for note in notes:
-        warnings.warn(note, UserWarning, stacklevel=3)
-
-
 def _open(path: str | os.PathLike[str], options: Options) -> Table:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}")
     data = Path(os.path.expanduser(path)).read_bytes()
     assumed = False
     # The content decides, since instruments save text as .xls and people rename workbooks.
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP_SIGNATURE):
         grid = read_sheet(data, options.sheet)
     else:
         text, assumed = decode(data, options.encoding)
@@ -144,7 +115,7 @@ def _open(path: str | os.PathLike[str], options: Options) -> Table:
 
 
 def _inner_delimiter(grid: Grid, layout: Layout, options: Options) -> str | None:
-    """The delimiter within a lone column, as a spreadsheet leaves it that expected another."""
+    """The delimiter within a lone column, left by a spreadsheet that expected another."""
     if len(layout.headers) != 1:
         return None
     ((position, header),) = layout.headers.items()
@@ -163,22 +134,10 @@ def _inner_delimiter(grid: Grid, layout: Layout, options: Options) -> str | None
     return None
 
 
-def load(
-    path: str | os.PathLike[str],
-    *,
-    sheet: str | int | None = None,
-    header_row: int | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    na_values: NaValues = None,
-) -> Table:
-    """Find the table in a file, leaving its columns to `Table.select`.
-
-    The arguments, errors and warnings are those of `read_table`.
-    """
-    table = _open(path, check_options(sheet, header_row, delimiter, decimal, encoding, na_values))
-    _warn(table._notes)
+def load(path: str | os.PathLike[str], **options: Any) -> Table:
+    """Find the table as `read_table` does, but leave its columns to `Table.select`."""
+    table = _open(path, check_options(**dict.fromkeys(OPTION_NAMES) | options))
+    warn(*table.notes)
     return table
 
 
@@ -236,7 +195,7 @@ def read_table(
 
     Warns
     -----
-    UserWarning
+    BootstrapWarning
         If a row that could be data is left out or is short, a header is repeated, or the letters
         of a name or label depend on an assumed code page.
 
@@ -245,6 +204,4 @@ def read_table(
     >>> data = bb.read_table("assay.xlsx", sheet="Plate 2", na_values="<LOD")  # doctest: +SKIP
     """
     table = _open(path, check_options(sheet, header_row, delimiter, decimal, encoding, na_values))
-    frame, notes = table._everything()
-    _warn(table._notes + notes)
-    return frame
+    return table.to_frame()

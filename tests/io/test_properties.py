@@ -49,7 +49,7 @@ def attempt(call, *args, **options):
         trace = error.__traceback__
         while trace.tb_next:
             trace = trace.tb_next
-        assert "_tables" in trace.tb_frame.f_code.co_filename
+        assert trace.tb_frame.f_globals["__package__"] == "bayesboot._io"
         assert dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
         return None
 
