@@ -13,12 +13,13 @@ from bayesboot._diagnostics.warning import quoted
 from bayesboot._formula.parser import parse_formula
 from bayesboot._intervals.methods import METHODS
 from bayesboot._io.examples import EXAMPLES
-from bayesboot._io.frame import require_column
+from bayesboot._io.frame import MAX_COLUMNS_LISTED, require_column
 from bayesboot._io.table import Table
 from bayesboot._optimize.problem import ENGINES
 from bayesboot._results.container import installed_version
 
-TABLE_OPTIONS = ("sheet", "header_row", "delimiter", "decimal", "encoding", "na_values")
+_MAX_SYMBOL_LENGTH = 2  # names this short, such as K and k, are commonly two different things
+_PLAIN_INTEGER = r"0|-?[1-9][0-9]{0,17}"  # 18 digits always fit in int64
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,7 +36,7 @@ class _OneColumn(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
-def _sampling_options(parser: argparse.ArgumentParser) -> None:
+def _add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("bootstrap").add_argument
     add("--weights", choices=list(SCHEMES), default="dirichlet", help="default: dirichlet")
     add("--draws", type=int, default=1000, help="for each chain (default: 1000)")
@@ -71,7 +72,7 @@ def parser() -> argparse.ArgumentParser:
     add("--cluster", action=_OneColumn, metavar="COLUMN", help="one weight for each level")
     add("--strata", action=_OneColumn, metavar="COLUMN", help="draw the weights within each level")
     add("--by", action=_OneColumn, metavar="COLUMN", help="a separate fit for each level")
-    _sampling_options(fit)
+    _add_sampling_options(fit)
     add = fit.add_argument_group("file (detected unless given)").add_argument
     add("--sheet", help="name, or number from 1")
     add("--header-row", type=int, help="line number from 1; 0 if there is no header")
@@ -82,7 +83,7 @@ def parser() -> argparse.ArgumentParser:
 
     example = commands.add_parser("example", help="fit a published data set")
     example.add_argument("name", type=str.lower, choices=list(EXAMPLES))
-    _sampling_options(example)
+    _add_sampling_options(example)
 
     paper = commands.add_parser("paper", help="regenerate the tables of Boukai and Zhang")
     paper.add_argument("--datasets", type=int, default=10_000, help="a cell (default: 10000)")
@@ -139,7 +140,7 @@ def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
-def _either(name: str, column: str, spelling: str) -> ValueError:
+def _ambiguous_name(name: str, column: str, spelling: str) -> ValueError:
     return ValueError(
         f"{name!r} could be a parameter or the column {column!r}. Write {spelling} for "
         f"the column, or pass --start {name}=... for a parameter."
@@ -166,46 +167,41 @@ def frame_for(
     free = [s.name for s in right.symbols if s.subscript is None and s.name not in parameters]
     matched = {name: name for name in (*required, *free) if name in table.columns}
     has_predictor = any(name in matched for name in free)
-    spare = [column for column in table.columns if column not in matched]
+    unmatched = [column for column in table.columns if column not in matched]
     for name in dict.fromkeys((*required, *free)):
         if name in matched or (name == "pi" and name not in required):
             continue
-        alike = [column for column in spare if _folded(column) == _folded(name)]
+        alike = [column for column in unmatched if _folded(column) == _folded(name)]
         used = [column for column in matched.values() if _folded(column) == _folded(name)]
         if name in required:
             alike = alike or list(dict.fromkeys(used))
         # Beside the predictor conc, Conc is more likely a slip than a parameter.
-        elif not alike and len(name) > 2:
+        elif not alike and len(name) > _MAX_SYMBOL_LENGTH:
             for other in (key for key in free if matched.get(key) in used):
-                raise _either(name, matched[other], other)
+                raise _ambiguous_name(name, matched[other], other)
         if len(alike) > 1:
             raise ValueError(f"{name!r} could be any of the columns {quoted(alike)}; write one.")
-        # Short names such as K and k are commonly two different things.
-        if alike and name not in required and len(name) <= 2 and has_predictor:
-            raise _either(name, alike[0], alike[0])
+        if alike and name not in required and len(name) <= _MAX_SYMBOL_LENGTH and has_predictor:
+            raise _ambiguous_name(name, alike[0], alike[0])
         if alike:
             tell(f"{name!r} is read from the column {alike[0]!r}.")
             matched[name] = alike[0]
-            spare = [column for column in spare if column != alike[0]]
+            unmatched = [column for column in unmatched if column != alike[0]]
         elif name in required:
             require_column(name, table.columns, "The name")
     if not any(name in matched for name in free) and len(free) > 1:
-        raise ValueError(
-            f"None of {quoted(free)} is a column of the file, which has "
-            f"{quoted(table.columns, 20)}."
-        )
+        columns = quoted(table.columns, MAX_COLUMNS_LISTED)
+        raise ValueError(f"None of {quoted(free)} is a column of the file, which has {columns}.")
     numbers = [name for name in (*observed, *numeric, *free) if name in matched]
-    found = table.select(
-        *([matched[name] for name in dict.fromkeys(ns)] for ns in (numbers, labels))
-    )
+    found = table.select([matched[name] for name in numbers], [matched[name] for name in labels])
     frame = pd.DataFrame({name: found[column] for name, column in matched.items()})
     for name in dict.fromkeys(labels):
         if matched[name] not in map(matched.get, numbers):
-            frame[name] = _ordered(frame[name])
+            frame[name] = _integers_if_plain(frame[name])
     return frame
 
 
-def _ordered(labels: pd.Series) -> pd.Series:
+def _integers_if_plain(labels: pd.Series) -> pd.Series:
     """Labels that are plain whole numbers as numbers, so that 10 comes after 9."""
-    plain = labels.notna().all() and labels.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all()
+    plain = labels.notna().all() and labels.str.fullmatch(_PLAIN_INTEGER).all()
     return labels.astype("int64") if plain else labels

@@ -17,9 +17,18 @@ from bayesboot._postprocess.interval import evidence_for, interval
 from bayesboot._results.container import Result
 from bayesboot._results.record import Record
 
+# Any other name, such as results.xlsx, asks for another format and may well hold data.
+_SUFFIXES = {
+    "--output": (".nc", ".nc4", ".netcdf", ".h5", ".hdf5"),
+    "--plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
+}
+_SPREAD_DIGITS = 4  # significant digits of a standard error, or of an interval's width
+_MIN_DIGITS, _MAX_DIGITS = 6, 15  # of other figures: those of %g, and all that float64 holds
+_COLUMN_WIDTH = 11  # six digits with a sign, a point and leading zeros
+
 
 class Report:
-    """What the command prints."""
+    """The intervals of a result and the facts of its run, as text or JSON."""
 
     def __init__(self, result: Result, prob: float, method: str) -> None:
         record = Record(result)
@@ -43,28 +52,26 @@ class Report:
             "method": method,
         }
 
-    def as_json(self, warnings: list[str]) -> str:
-        """Strict JSON, in which an infinite figure is null."""
+    def as_json(self, codes: dict[str, str | None]) -> str:
+        """Strict JSON, with null for an infinite figure. `codes` has each warning's, by text."""
         parameters = {
             label: {key: value if np.isfinite(value) else None for key, value in row.items()}
             for label, row in self.table.iterrows()
         }
-        return json.dumps({**self.facts, "parameters": parameters, "warnings": warnings}, indent=2)
+        warnings = {"warnings": list(codes), "warning_codes": list(codes.values())}
+        return json.dumps({**self.facts, "parameters": parameters, **warnings}, indent=2)
 
     def as_text(self) -> str:
-        """With enough digits to tell the ends of every interval apart."""
+        """A table, with enough digits to tell the ends of every interval apart."""
         facts, table = self.facts, self.table
         with np.errstate(all="ignore"):
-            sharpness = np.log10(table["estimate"].abs() / (table["upper"] - table["lower"]))
-        digits = np.nan_to_num(sharpness + 4, posinf=6).clip(6, 15).astype(int)
-        cells = [
-            [
-                f"{value:.{4 if key in ('std_error', 'sd') else count}g}"
-                for key, value in row.items()
-            ]
-            for count, (_, row) in zip(digits, table.iterrows(), strict=True)
-        ]
-        shown = pd.DataFrame(cells, [printable(label) for label in table.index], table.columns)
+            shared_digits = np.log10(table["estimate"].abs() / (table["upper"] - table["lower"]))
+        digits = np.nan_to_num(shared_digits + _SPREAD_DIGITS, posinf=_MIN_DIGITS)
+        digits = digits.clip(_MIN_DIGITS, _MAX_DIGITS).astype(int)
+        shown = pd.DataFrame(index=[printable(label) for label in table.index])
+        for key, column in table.items():
+            counts = [_SPREAD_DIGITS] * len(table) if key in ("std_error", "sd") else digits
+            shown[key] = [f"{value:.{count}g}" for value, count in zip(column, counts, strict=True)]
         grouped = "".join(f", {k} {facts[k]}" for k in ("cluster", "strata", "by") if facts[k])
         held = "".join(f"; {name} fixed at {value:g}" for name, value in facts["fixed"].items())
         lines = [
@@ -75,62 +82,54 @@ class Report:
             f"seed {facts['seed']}",
         ]
         with pd.option_context("display.max_colwidth", None):
-            body = shown.to_string(col_space=11)
-        key = (
+            body = shown.to_string(col_space=_COLUMN_WIDTH)
+        legend = (
             f"lower, upper: {100 * facts['prob']:g}% {facts['method']} interval. "
             "std_error: classical. mean, sd: of the raw draws."
         )
-        return "\n".join([*map(printable, lines), "", body, "", key])
+        return "\n".join([*map(printable, lines), "", body, "", legend])
 
 
-# Any other name, such as results.xlsx, asks for another format and may well hold data.
-_SUFFIXES = {
-    "--output": (".nc", ".nc4", ".netcdf", ".h5", ".hdf5"),
-    "--plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
-}
-
-
-def _beside(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
 
 
-def _same(first: Path, second: Path) -> bool:
+def _resolved(name: str) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(name)))
+
+
+def _same_file(first: Path, second: Path) -> bool:
     return first == second or (first.exists() and second.exists() and first.samefile(second))
 
 
 def checked_outputs(source: str | None, given: dict[str, str | None]) -> dict[str, Path]:
     """The path of each option that has one, once it is known to be safe and writable."""
-    taken = (
-        {}
-        if source is None
-        else {"the input file": Path(os.path.realpath(os.path.expanduser(source)))}
-    )
+    taken = {} if source is None else {"the input file": _resolved(source)}
     paths = {}
     for option, text in given.items():
         if text is None:
             continue
-        path = Path(os.path.realpath(os.path.expanduser(text)))
+        path = _resolved(text)
         refusal = f"{option} {text!r} cannot be written"
         for owner, other in taken.items():
-            if _same(path, other):
+            if _same_file(path, other):
                 raise ValueError(f"{refusal}: it would overwrite {owner}.")
         if text.endswith(("/", os.sep)) or (path.exists() and not path.is_file()):
             raise ValueError(f"{refusal}: it is a directory, or not a regular file.")
         if path.exists() and not os.access(path, os.W_OK):
             raise ValueError(f"{refusal}: it is read-only.")
         try:
-            (probe := _beside(path)).touch(exist_ok=False)
+            (probe := _temporary_beside(path)).touch(exist_ok=False)
             probe.unlink()
         except OSError as problem:
             raise ValueError(f"{refusal}: {problem.strerror} ({path.parent}).") from None
         paths[option] = taken[f"the file of {option}"] = path
     for option, path in paths.items():
         if path.suffix.lower() not in _SUFFIXES[option]:
+            hint = " It is a netCDF file; for the figures, use --json."
             raise ValueError(
                 f"{option} {given[option]!r} cannot be written: its name must end in "
-                f"{', '.join(_SUFFIXES[option])}."
-                + " It is a netCDF file; for the figures, use --json."
-                * (option == "--output")
+                f"{', '.join(_SUFFIXES[option])}.{hint if option == '--output' else ''}"
             )
     return paths
 
@@ -138,7 +137,7 @@ def checked_outputs(source: str | None, given: dict[str, str | None]) -> dict[st
 @contextmanager
 def atomically(path: Path) -> Iterator[str]:
     """A temporary name that becomes `path` if the block succeeds."""
-    temporary = _beside(path)
+    temporary = _temporary_beside(path)
     try:
         yield str(temporary)
         with temporary.open("rb+") as file:

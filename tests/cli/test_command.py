@@ -8,6 +8,7 @@ import pytest
 
 import bayesboot as bb
 from bayesboot._cli import commands, main
+from bayesboot._diagnostics.warning import KINDS, Kind, message
 from tests.support import PUROMYCIN, quietly, sample
 
 SIMPLE = "rate ~ Vm*conc/(K + conc)"
@@ -152,12 +153,62 @@ def test_a_mistake_in_derive_is_refused_before_the_run(run, monkeypatch, quantit
     assert (code, out, err.count("\n")) == (2, "", 1) and "--derive" in err and cause in err
 
 
-def test_an_interrupt_while_derive_is_checked_stops_the_command(run, monkeypatch):
-    def interrupted(model, **settings):
-        warnings.warn("Sampling was interrupted: the result holds 1 draw", stacklevel=1)
+@pytest.fixture
+def sample_warns(monkeypatch):
+    """Make the command's `sample` issue a warning of any code and wording."""
 
-    monkeypatch.setattr(commands, "sample", interrupted)
+    def install(code, template):
+        monkeypatch.setattr("bayesboot._diagnostics.warning.KINDS", dict(KINDS))
+        warning = bb.BootstrapWarning(Kind(code, template)()) if code else UserWarning(template)
+
+        def warning_sample(model, **settings):
+            warnings.warn(warning, stacklevel=1)
+            return bb.sample(model, **settings)
+
+        monkeypatch.setattr(commands, "sample", warning_sample)
+
+    return install
+
+
+def test_an_interrupt_while_derive_is_checked_stops_the_command(run, sample_warns):
+    sample_warns("interrupted", "Any words.")
     assert run("fit", "p.csv", SIMPLE, "--derive", "r=Vm/K")[:2] == (130, "")
+
+
+@pytest.mark.parametrize(
+    ("code", "template", "status", "printed"),
+    [
+        ("interrupted", "Any words.", 130, ["Any words."]),
+        ("narrow_draws", "Any words.", 0, []),
+        ("other", "Sampling was interrupted", 0, ["Sampling was interrupted"]),
+        ("other", "Raw intervals are too narrow", 0, ["Raw intervals are too narrow"]),
+        ("other", "Pass {start=}, not by= .", 0, ["Pass --start, not by= ."]),
+        (None, "From another library.", 0, ["From another library."]),
+    ],
+)
+def test_the_code_decides_and_not_the_wording(run, sample_warns, code, template, status, printed):
+    sample_warns(code, template)
+    found, out, err = run("fit", "p.csv", PUROMYCIN, "--seed", "1", "--json")
+    report = json.loads(out)
+    assert (found, report["warnings"]) == (status, printed)
+    assert report["warning_codes"] == [code] * len(printed)
+    assert err == "".join(f"bayesboot: warning: {text}\n" for text in printed)
+
+
+def test_an_error_names_options(run, monkeypatch):
+    def refuse(model, **settings):
+        raise ValueError(message("Pass {missing='drop'} for {name}.", name="missing='x'"))
+
+    monkeypatch.setattr(commands, "sample", refuse)
+    assert "Pass --missing drop for missing='x'." in run("fit", "p.csv", SIMPLE)[2]
+
+
+def test_json_has_a_code_for_each_warning(run, folder):
+    (folder / "m.csv").write_text(DATA.to_csv(index=False) + "#0.5,150,treated\n1.1,160,Treated\n")
+    report = json.loads(run("fit", "m.csv", PUROMYCIN, "--draws", "50", "--json")[1])
+    texts = dict(zip(report["warning_codes"], report["warnings"], strict=True))
+    assert "line 25" in texts["row_commented_out"] and "'Treated'" in texts["similar_labels"]
+    assert set(texts) <= set(KINDS)
 
 
 def test_a_replaced_file_keeps_its_permissions(run, folder):
