@@ -20,36 +20,49 @@ import cloudpickle
 
 from bayesboot._arguments import check_count
 
+Job = Callable[[Any], Any]
+#: ``submit(task, resend)`` returns a future; `resend` follows a `JobMissingError`.
+Submit = Callable[[Any, bool], Any]
+
+_MIN_ELEMENTS_TO_RELEASE_LOCK = 2**15  # less work than this is over before another thread wakes
+_MOST_THREADS = 8  # more mostly wait for the interpreter
+_QUEUED_PER_WORKER = 3  # tasks: enough to keep it busy, few enough to cancel at once
+_QUIET_SECONDS = 1.0  # a shorter run shows no progress bar
+_KEPT_JOBS = 2  # in a worker, so that two runs can share it
+_ALWAYS_FITS = 2**27  # bytes, for which the free memory is not worth looking up
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
 _THREAD = threading.local()
-_WORTHWHILE = 2**15  # elements; less work than this is over before another thread wakes
+_JOBS: dict[str, Job] = {}  # in a worker
+_LOADING = threading.Lock()
 
 
-@contextmanager
-def holding(baton: "threading.Lock") -> Iterator[None]:
-    """Run a task with the baton."""
-    with baton:
-        _THREAD.baton = baton
+def _exclusively(lock: "threading.Lock", job: Job, task: Any) -> Any:
+    """Run a task under the lock that the threads of its run share.
+
+    NumPy releases the interpreter for each small operation, and threads that trade it thousands of
+    times a second are slower than one. So they take turns, except where the lock is `released`.
+    """
+    with lock:
+        _THREAD.lock = lock
         try:
-            yield
+            return job(task)
         finally:
-            _THREAD.baton = None
+            _THREAD.lock = None
 
 
 @contextmanager
 def released(elements: int) -> Iterator[None]:
-    """Let another thread have the baton during native work on this many elements."""
-    baton = getattr(_THREAD, "baton", None)
-    if baton is None or elements < _WORTHWHILE:
+    """Let another thread take its turn during native work on this many elements."""
+    lock = getattr(_THREAD, "lock", None)
+    if lock is None or elements < _MIN_ELEMENTS_TO_RELEASE_LOCK:
         yield
         return
-    baton.release()
+    lock.release()
     try:
         yield
     finally:
-        baton.acquire()
-
-
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+        lock.acquire()
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -57,14 +70,14 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def resolve_cores(cores: int | None) -> int:
-    """The number of threads. Beyond 8 they mostly wait for the interpreter."""
+    """The number of threads."""
     if cores is not None:
         return check_count("cores", cores)
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, 8)
+    return min(usable or 1, _MOST_THREADS)
 
 
-def spreading(threads: int) -> Callable[[], None]:
+def _pin_to_processors(threads: int) -> Callable[[], None]:
     """An initializer that gives each of our own threads a share of the processors to itself.
 
     Linux tends to wake a thread on the processor of the one that woke it, so threads that hand
@@ -83,7 +96,7 @@ def spreading(threads: int) -> Callable[[], None]:
 
 def require_memory(size: int, what: str, remedy: str) -> None:
     """Refuse a result of `size` bytes that this machine, or its container, cannot hold."""
-    if size < 2**27:
+    if size < _ALWAYS_FITS:
         return
     import psutil
 
@@ -137,9 +150,6 @@ def single_threaded_blas() -> Iterator[None]:
                 _BLAS.limit.restore_original_limits()
 
 
-_QUIET_SECONDS = 1.0
-
-
 class Progress:
     """Plain text on standard error, which terminals and notebooks both show without widgets."""
 
@@ -169,15 +179,6 @@ class Progress:
         """Finish the line."""
         if self._bar is not None:
             self._bar.close()
-
-
-Job = Callable[[Any], Any]
-#: ``submit(task, resend)`` returns a future; `resend` follows a `JobMissingError`.
-Submit = Callable[[Any, bool], Any]
-
-_KEPT_JOBS = 2
-_JOBS: dict[str, Job] = {}  # in a worker
-_LOADING = threading.Lock()
 
 
 class JobMissingError(Exception):
@@ -268,7 +269,7 @@ class Runner:
                         progress.advance(receive(task, job(task)))
                 else:
                     with self._workers(job) as (submit, count):
-                        _drain(submit, count, tasks, receive, progress)
+                        _collect(submit, count, tasks, receive, progress)
         except KeyboardInterrupt:
             return False
         finally:
@@ -278,13 +279,13 @@ class Runner:
     @contextmanager
     def _workers(self, job: Job) -> Iterator[tuple[Submit, int]]:
         executor = self.executor or ThreadPoolExecutor(
-            self.threads, "bayesboot", spreading(self.threads)
+            self.threads, "bayesboot", _pin_to_processors(self.threads)
         )
         count = getattr(executor, "_max_workers", 16)
         try:
             if isinstance(executor, ThreadPoolExecutor):
-                baton = threading.Lock()
-                yield (lambda task, resend: executor.submit(_with, baton, job, task)), count
+                lock = threading.Lock()
+                yield (lambda task, resend: executor.submit(_exclusively, lock, job, task)), count
             elif isinstance(executor, Executor):
                 with on_executor(executor, job) as submit:
                     yield submit, count
@@ -296,12 +297,7 @@ class Runner:
                 executor.shutdown(wait=False, cancel_futures=True)
 
 
-def _with(baton: "threading.Lock", job: Job, task: Any) -> Any:
-    with holding(baton):
-        return job(task)
-
-
-def _drain(
+def _collect(
     submit: Submit,
     workers: int,
     tasks: Sequence[Any],
@@ -318,7 +314,7 @@ def _drain(
     try:
         launched = 0
         while running or launched < len(tasks):
-            while launched < len(tasks) and len(running) < 3 * workers:
+            while launched < len(tasks) and len(running) < _QUEUED_PER_WORKER * workers:
                 launch(launched)
                 launched += 1
             try:

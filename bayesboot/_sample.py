@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayesboot._arguments import Seed, check_choice, check_count, resolve_seed
 from bayesboot._arrays import Array
-from bayesboot._bootstrap.review import review
+from bayesboot._bootstrap.checks import check_run
 from bayesboot._bootstrap.statistic import Statistic, StatisticTarget
 from bayesboot._bootstrap.streams import (
     GivenWeights,
@@ -107,6 +107,18 @@ def sample(
     See Also
     --------
     interval : Intervals that keep their level on few rows.
+
+    Notes
+    -----
+    Each draw minimises Σ wᵢ (yᵢ − f(xᵢ, θ))² for exchangeable weights of mean 1, starting from the
+    estimate. With Dirichlet weights this is Rubin's Bayesian bootstrap. In large samples the draws
+    have the sandwich covariance, so they hold under unequal noise.
+
+    References
+    ----------
+    Boukai, B. and Zhang, Y. Recycled least squares estimation in nonlinear regression.
+
+    Rubin, D. B. (1981). The Bayesian bootstrap. The Annals of Statistics 9, 130-134.
 
     Examples
     --------
@@ -210,9 +222,9 @@ def bootstrap(
         arrays, finished = draw(prepared, source, chains * draws, runner)
         messages: list[Finding] = []
         if finished.min() < chains * draws:
-            arrays, chains, note = _salvage(prepared, arrays, finished, chains, draws)
+            arrays, chains, note = _finished_draws(prepared, arrays, finished, chains, draws)
             tables, messages = linearize(prepared, source), [note]
-        messages += review(target, prepared, tables, arrays)
+        messages += check_run(target, prepared, tables, arrays)
     settings = {
         **prepared.settings,
         "draws": arrays["status"].shape[-1] // chains,
@@ -236,7 +248,7 @@ def bootstrap(
     return result
 
 
-def _salvage(
+def _finished_draws(
     prepared: Prepared, arrays: dict[str, Array], finished: Array, chains: int, draws: int
 ) -> tuple[dict[str, Array], int, Finding]:
     """After Ctrl-C: the leading draws of the levels that have any, dealt out to equal chains."""

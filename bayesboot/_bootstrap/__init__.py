@@ -1,1 +1,1 @@
-"""The weights, the kinds of model that can be bootstrapped, and the review of a run."""
+"""The weights, the kinds of model that can be bootstrapped, and the checks of a run."""

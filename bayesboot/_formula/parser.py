@@ -12,6 +12,7 @@ from bayesboot._diagnostics.warning import quoted, suggestion
 from bayesboot._formula.functions import FUNCTIONS, both, either
 from bayesboot._formula.graph import Expression, Graph, Term
 
+# Far beyond any real formula, and within what Python's own parser survives.
 MAX_LENGTH = 10_000
 MAX_BRACKETS = 50
 MAX_CHAIN = 500

@@ -3,6 +3,11 @@
 With J = QR, every n × n matrix of the textbook formulas is the identity less a product of rank p,
 so only p × p matrices are formed. Units are rows (HC0, HC2) or clusters (CR0, CR2); the degrees of
 freedom are Bell and McCaffrey's. The derivation is in docs/intervals.md.
+
+References
+----------
+Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+with multi-stage samples. Survey Methodology 28, 169-181.
 """
 
 from functools import cached_property
@@ -15,7 +20,7 @@ from bayesboot._arrays import Array, divide
 from bayesboot._optimize.solver import Basis
 
 _HIDDEN = 1e-6  # a leverage this close to 1 leaves only rounding in the residual
-_SLAB = 2**20  # elements
+_SLAB = 2**20  # elements of a temporary array, which keeps a million rows within memory
 
 
 class Spread(NamedTuple):
@@ -24,7 +29,7 @@ class Spread(NamedTuple):
     classical: Array  # if the noise is equal
     raw: Array  # of the draws, over τ²
     adjusted: Array  # unbiased if the noise is equal, and consistent if not
-    doubt: Array  # adjusted² over its degrees of freedom
+    dof_term: Array  # adjusted² over its degrees of freedom
     hidden: Array  # the part of `adjusted` that no residual shows
     jackknife: Array  # from leaving out each unit in turn, to first order
     third: Array  # the jackknife's third moment, scaled like jackknife**1.5
@@ -33,7 +38,7 @@ class Spread(NamedTuple):
     @property
     def dof(self) -> Array:
         """Satterthwaite's degrees of freedom of `adjusted`."""
-        return divide(self.adjusted**2, self.doubt, 1e9).clip(1, 1e9)
+        return divide(self.adjusted**2, self.dof_term, 1e9).clip(1, 1e9)
 
 
 #: Multiplying a quantity by c multiplies each field of its `Spread` by c to this power.
@@ -157,7 +162,7 @@ class Sandwich:
             classical=size * self.variance,
             raw=size * (raw**2 * counts / np.maximum(counts - 1, 1)).sum(-1),
             adjusted=seen + unseen,
-            doubt=seen**2 * divide(square, mean**2, 1).clip(0, 1) + unseen**2 / self.dof,
+            dof_term=seen**2 * divide(square, mean**2, 1).clip(0, 1) + unseen**2 / self.dof,
             hidden=unseen,
             jackknife=size * (jackknife**2).sum(-1),
             third=size**1.5 * (jackknife**2 * jackknife).sum(-1),
@@ -187,9 +192,9 @@ class Sandwich:
         raw = (influence**2).sum(-1, keepdims=True)
         classical = self.variance / (2 * self.dof)
         units = influence.shape[-1]
-        # A few clusters leave that spread itself in doubt, which χ² does not allow for.
+        # A few clusters leave that spread itself in dof_term, which χ² does not allow for.
         t = 1 if self._units is None else special.stdtrit(units - 1, 0.975) / special.ndtri(0.975)
         adjusted = np.maximum(classical, raw * units / (units - 1) * t**2)
         third = (influence**3).sum(-1, keepdims=True)
-        doubt = adjusted**2 / np.minimum(self.dof, units - 1)
-        return Spread(classical, raw, adjusted, doubt, 0 * raw, raw, third, 0 * raw)
+        dof_term = adjusted**2 / np.minimum(self.dof, units - 1)
+        return Spread(classical, raw, adjusted, dof_term, 0 * raw, raw, third, 0 * raw)

@@ -3,6 +3,12 @@
 The one solver behind fits, multi-start searches, refits and studies. It knows an objective only
 through an `Evaluator`. Steps and tolerances do not depend on units: damping follows the
 curvature, and convergence is judged in standard errors.
+
+References
+----------
+Marquardt, D. W. (1963). An algorithm for least-squares estimation of nonlinear parameters.
+SIAM Journal on Applied Mathematics 11, 431-441.
+Fletcher, R. (1971). A modified Marquardt subroutine for non-linear least squares. AERE R-6799.
 """
 
 from collections.abc import Callable
@@ -14,6 +20,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesboot._arrays import EPS, Array, divide
+
+Local = tuple[Array, Array, Array]
+#: ``evaluate(theta, members)``: for the listed members of the batch, at the columns of `theta`
+#: (p, B), the objective (B,), its gradient (p, B) and its curvature (p, p, B), in new arrays.
+#: For least squares the objective is half the weighted sum of squares, and the curvature JᵀWJ.
+Evaluator = Callable[[Array, Array], Local]
+
+_LOST_CURVATURE = 1e-10  # share of the anchor's, below which a direction counts as flat
+_CONCAVE = 1e-6  # share of the diagonal, beyond which a negative pivot is no rounding
+_LONGEST_STEP = 20.0  # standard errors, plus three times the way already gone
+_PATIENCE = 12  # iterations without measurable progress
+_PROGRESS = 1e-4  # a fall of the objective that is measurable, in units of the noise's variance
+_COLD_DAMPING = 1e-3  # Marquardt's, for a start that may be far from the optimum
+_RATES = (1 / 16, 0.9)  # the fastest and slowest linear convergence that stopping relies on
+# The ratio of the curvature that a step met to the curvature that it assumed.
+_MUCH_FLATTER, _AS_ASSUMED, _STEEPER, _FAILED = 0.5, 1.1, 1.4, 10.0
 
 
 class Step(NamedTuple):
@@ -101,17 +123,6 @@ def decompose(
         np.asarray(rank),
         np.sqrt((relative * ~kept).max(-1)).clip(min=1e-5),
     )
-
-
-Local = tuple[Array, Array, Array]
-#: ``evaluate(theta, members)``: for the listed members of the batch, at the columns of `theta`
-#: (p, B), the objective (B,), its gradient (p, B) and its curvature (p, p, B), in new arrays.
-#: For least squares the objective is half the weighted sum of squares, and the curvature JᵀWJ.
-Evaluator = Callable[[Array, Array], Local]
-
-_LOST_CURVATURE = 1e-10  # share of the anchor's, below which a direction counts as flat
-_LONGEST_STEP = 20.0  # standard errors, plus three times the way already gone
-_PATIENCE = 12  # iterations without measurable progress
 
 
 class Status(IntEnum):
@@ -232,7 +243,7 @@ class _Run:
         cold = rules.anchor is None
         self.active = _Active(
             *(np.arange(size), members, start, *local),
-            damping=np.full(size, 1e-3 if cold else 0.0),
+            damping=np.full(size, _COLD_DAMPING if cold else 0.0),
             rate=np.full(size, 0.5),
             previous=np.full(size, np.inf),
             noise=np.zeros(size),
@@ -283,7 +294,7 @@ class _Run:
         step = newton_step(curvature, a.gradient, blocked, least)
         if not step.regular.all():
             # A log density can curve the wrong way. That is no optimum, and asks for damping.
-            concave = step.pivots < -1e-6 * np.abs(np.einsum("iib->ib", curvature))
+            concave = step.pivots < -_CONCAVE * np.abs(np.einsum("iib->ib", curvature))
             step.decrement[(concave if blocked is None else concave & ~blocked).any(0)] = np.nan
         return step
 
@@ -317,7 +328,7 @@ class _Run:
         a, rules = self.active, self.rules
         last = iteration == rules.max_iterations
         # Convergence is linear, so what remains after the last step is rate / (1 - rate) of it.
-        rate = np.maximum(a.rate, np.sqrt(step.decrement / a.previous)).clip(1 / 16, 0.9)
+        rate = np.maximum(a.rate, np.sqrt(step.decrement / a.previous)).clip(*_RATES)
         done = self._within(a, step, rules.tolerance * (1 / rate - 1))
         failure = np.zeros(a.slot.size, np.int8)
         final = step
@@ -392,11 +403,11 @@ class _Run:
                 valid &= reach <= _LONGEST_STEP + 3 * gone
         accepted = valid & (fall >= -noise)
         ratio = np.where(accepted & (expected <= noise), 1.0, 2 - fall / expected)
-        ratio[~valid | np.isnan(ratio)] = 10.0
+        ratio[~valid | np.isnan(ratio)] = _FAILED
         self._adapt(ratio, move, step.decrement)
         a.rate, a.previous = np.abs(1 - ratio), step.decrement
         if a.idle.any():
-            a.idle[accepted & (fall > 1e-4 * self._variance(a) + 100 * noise)] = 0
+            a.idle[accepted & (fall > _PROGRESS * self._variance(a) + 100 * noise)] = 0
         fresh = (trial, value, gradient, curvature)
         if not accepted.all():
             refused = np.flatnonzero(~accepted)
@@ -410,8 +421,10 @@ class _Run:
         """Move the damping towards the curvature that the step met (after Fletcher, 1971)."""
         a, anchor = self.active, self.rules.anchor
         if a.damping.any():
-            a.damping *= np.where(ratio < 0.5, 0.1, np.where(ratio < 1.1, 0.3, 1.0))
-        steep = np.flatnonzero(ratio > 1.4)
+            a.damping *= np.where(
+                ratio < _MUCH_FLATTER, 0.1, np.where(ratio < _AS_ASSUMED, 0.3, 1.0)
+            )
+        steep = np.flatnonzero(ratio > _STEEPER)
         if not steep.size:
             return
         s = move[:, steep]
@@ -420,7 +433,7 @@ class _Run:
             length = np.einsum("i...,ij...,j...->...", s, metric, s)
         else:
             length = (s * s * np.asarray(a.metric)[:, steep]).sum(0)
-        extra = (np.minimum(ratio[steep], 10) - 1) * decrement[steep] / length
+        extra = (np.minimum(ratio[steep], _FAILED) - 1) * decrement[steep] / length
         known = np.isfinite(extra) & (extra > 0)
         a.damping[steep] += np.where(known, extra, 3 * a.damping[steep] + 0.05)
 

@@ -19,8 +19,10 @@ from bayesboot._postprocess.residuals import curve_is_wrong, noise_is_unequal
 from bayesboot._results.container import SAMPLE_DIMS, Result, unpack
 from bayesboot._results.record import Record, flat_draws, is_bootstrap, scalar_labels, select
 
-_MOST_R_HAT = 1.01
-_MOST_DIVERGING = 0.01
+_MOST_R_HAT = 1.01  # ArviZ's own limit
+_MOST_DIVERGING = 0.01  # share of draws; more reach into the tails of a 95% interval
+_SHIFTED = 0.3  # standard deviations; a smaller gap barely changes an interval's coverage
+_WIDER = 1.15  # a ratio of widths that Monte Carlo error does not explain
 
 
 class Draws(NamedTuple):
@@ -89,10 +91,6 @@ def _r_hat(posterior: xr.Dataset) -> float:
                 found = arviz.rhat(xr.Dataset({"x": ((*SAMPLE_DIMS, "i"), values)}))["x"].values
             largest = max(largest, np.nan_to_num(found, nan=np.inf, posinf=np.inf).max())
     return float(largest)
-
-
-_SHIFTED = 0.3  # standard deviations
-_WIDER = 1.15
 
 
 def compare(

@@ -28,6 +28,9 @@ from bayesboot._results.record import (
     with_flat_draws,
 )
 
+_HIDDEN_SHARE = 0.01  # of a variance that rows of leverage 1 may hide without a warning
+_FAILED_SHARE = 0.001  # of draws; fewer do not reach the end of a 99% interval
+
 
 def _jackknife_spread(tables: Linearization, terms: Terms, count: int) -> Spread:
     """A statistic has no sandwich: its draws give the spread, and its jackknife the skewness."""
@@ -106,13 +109,13 @@ def cautions(record: Record, scalars: Scalars, evidence: Evidence) -> list[Findi
         (of_draws.IDENTICAL_DRAWS, identical),
         (of_draws.EXACT_INTERVAL, exact),
         (of_draws.ONE_SIDED, bound & ~flat),
-        (of_draws.HIDDEN_NOISE, (spread.hidden > 0.01 * spread.adjusted) & ~flat),
+        (of_draws.HIDDEN_NOISE, (spread.hidden > _HIDDEN_SHARE * spread.adjusted) & ~flat),
     ]
     found = [kind(names=labels[which].tolist()) for kind, which in kinds if which.any()]
     if "sample_stats" in record.groups and not flat.any():
         failed = record.groups["sample_stats"]["diverging"]
         worst = float(failed.mean(("chain", "draw")).max())
-        if worst > 0.001:
+        if worst > _FAILED_SHARE:
             found.append(of_draws.OPEN_TAIL(share=f"{'Up to ' * (failed.ndim > 2)}{worst:.1%}"))
     return found
 
@@ -154,6 +157,15 @@ def interval(
     BootstrapWarning
         For an exact fit, an estimate on a bound, a leverage of 1, draws that failed, and
         quantities that the data do not determine.
+
+    Notes
+    -----
+    docs/intervals.md defines each method, and docs/coverage.md gives their measured coverage.
+
+    References
+    ----------
+    Efron, B. (1987). Better bootstrap confidence intervals. Journal of the American Statistical
+    Association 82, 171-185.
 
     Examples
     --------
@@ -283,6 +295,10 @@ def pivot(idata: Result, c: Direction, *, studentized: bool = True) -> xr.DataAr
     See Also
     --------
     pivot_cdf : Its empirical distribution function.
+
+    References
+    ----------
+    Boukai, B. and Zhang, Y. Recycled least squares estimation in nonlinear regression.
     """
     record = Record(idata)
     if record.settings["kind"] == "statistic":

@@ -18,6 +18,10 @@ from bayesboot._regression.regression import Design, Regression, regression_of
 from bayesboot._results.container import Result
 from bayesboot._results.record import Record
 
+_MOST_CURVES = 12  # that colours can tell apart
+_MOST_PANELS = 24  # that fit on a page
+_GRID = 120  # points, which make a curve look smooth
+
 
 def literal(text: object) -> str:
     """Text that Matplotlib shows as it is, and does not read as mathematics."""
@@ -29,10 +33,6 @@ def legend(owner: Any, handles: Mapping[str, Any], **options: Any) -> None:
     box = owner.legend(list(handles.values()), ["-"] * len(handles), frameon=False, **options)
     for text, label in zip(box.get_texts(), handles, strict=True):
         text.set_text(literal(label))
-
-
-_MOST_CURVES = 12
-_GRID = 120
 
 
 def plot_fit(model: Any, idata: Result, *, x: str | None = None, prob: float = 0.95) -> Array:
@@ -188,9 +188,6 @@ def _frame_the_data(ax: Any, y: Array) -> None:
     (low, high), room = ax.get_ylim(), np.ptp(y)
     if room > 0:
         ax.set_ylim(max(low, y.min() - room), min(high, y.max() + room))
-
-
-_MOST_PANELS = 24
 
 
 def plot_compare(

@@ -6,7 +6,7 @@ from scipy import special
 from bayesboot._arrays import Array
 from bayesboot._results.record import Record
 
-_LEVEL = 0.01
+_LEVEL = 0.01  # of the tests; low, since each rejection becomes advice
 
 
 def _fits(record: Record) -> list[tuple[Array, Array]]:

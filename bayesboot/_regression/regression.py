@@ -136,18 +136,18 @@ def build_regression(
     """Check the arguments of `Model`."""
     check_choice("missing", missing, ("raise", "drop"))
     names = column_names(data)
-    said = specify(spec, names, response)
-    fixed = by_parameter("fixed", fixed, said.parameters, names)
+    specified = specify(spec, names, response)
+    fixed = by_parameter("fixed", fixed, specified.parameters, names)
     fixed = {name: finite(f"The fixed value of {name!r}", v) for name, v in fixed.items()}
-    grouped = [g for name, g in said.parameters.items() if g is not None and name not in fixed]
+    grouped = [g for name, g in specified.parameters.items() if g is not None and name not in fixed]
     if isinstance(sigma, str):
         require_column(sigma, names, "sigma")
-    numeric = [*said.left.inputs, *said.predictors]
+    numeric = [*specified.left.inputs, *specified.predictors]
     frame = Frame(data, [*numeric, *grouped, *([sigma] if isinstance(sigma, str) else [])])
     frame = complete_rows(frame, numeric, grouped, sigma, drop=missing == "drop")
     groups = {name: frame.labels(name) for name in grouped}
-    levelled = {name: None if name in fixed else g for name, g in said.parameters.items()}
-    parameters = free_parameters(levelled, groups, start, bounds, fixed, said.defaults, names)
+    levelled = {name: None if name in fixed else g for name, g in specified.parameters.items()}
+    parameters = free_parameters(levelled, groups, start, bounds, fixed, specified.defaults, names)
     size = sum(parameter.start.size for parameter in parameters)
     if len(frame) <= size:
         raise ValueError(
@@ -159,18 +159,18 @@ def build_regression(
                 rows=f"{len(frame)} row{'s' * (len(frame) != 1)}",
             )
         )
-    columns = np.reshape([frame.numbers(name) for name in said.predictors], (-1, len(frame)))
+    columns = np.reshape([frame.numbers(name) for name in specified.predictors], (-1, len(frame)))
     regression = Regression(
-        said.text,
-        said.response,
-        said.predictors,
+        specified.text,
+        specified.response,
+        specified.predictors,
         parameters,
         fixed,
-        _curve(said, parameters, fixed, columns),
+        _curve(specified, parameters, fixed, columns),
         Normal(),
         frame,
         columns,
-        _response(said, frame),
+        _response(specified, frame),
         relative_sd(frame, sigma),
         sigma if isinstance(sigma, str) else None,
         groups,
@@ -214,32 +214,35 @@ def relative_sd(frame: Frame, sigma: Any) -> Array | None:
     return values
 
 
-def _response(said: Specification, frame: Frame) -> Array:
-    (y,) = said.left.evaluate({name: frame.numbers(name) for name in said.left.inputs})
+def _response(specified: Specification, frame: Frame) -> Array:
+    (y,) = specified.left.evaluate({name: frame.numbers(name) for name in specified.left.inputs})
     if (bad := np.flatnonzero(~np.isfinite(y))).size:
         raise ValueError(
-            f"The response {said.response!r} is not finite at {frame.rows(bad)}. Remove those "
+            f"The response {specified.response!r} is not finite at {frame.rows(bad)}. Remove those "
             "rows, or fit on another scale."
         )
     return y
 
 
 def _curve(
-    said: Specification, parameters: tuple[Parameter, ...], fixed: dict[str, float], columns: Array
+    specified: Specification,
+    parameters: tuple[Parameter, ...],
+    fixed: dict[str, float],
+    columns: Array,
 ) -> Curve:
     names = [parameter.name for parameter in parameters]
     expression = None
-    if said.right is not None:
+    if specified.right is not None:
         graph = Graph()
-        inputs = {name: graph.input(i) for i, name in enumerate([*names, *said.predictors])}
-        expression = graph.finish(graph.include(said.right, {**inputs, **fixed}))
-    if said.function is None:
+        inputs = {name: graph.input(i) for i, name in enumerate([*names, *specified.predictors])}
+        expression = graph.finish(graph.include(specified.right, {**inputs, **fixed}))
+    if specified.function is None:
         assert expression is not None
         return ExpressionCurve(expression, len(names))
     bounds = np.array([(parameter.lower, parameter.upper) for parameter in parameters])
     given = np.array([parameter.start[0] for parameter in parameters])
     point = np.clip(np.where(np.isnan(given), 1.0, given), *bounds.T)
-    caller = Caller(said.function, names, said.predictors, fixed)
+    caller = Caller(specified.function, names, specified.predictors, fixed)
     return curve_of_function(caller, expression, point, bounds, columns)
 
 

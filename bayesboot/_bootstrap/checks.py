@@ -1,4 +1,4 @@
-"""What the user has to be told about a finished run, in words."""
+"""The checks of a finished run: failed draws, bounds, leverage and the width of raw draws."""
 
 import itertools
 
@@ -28,7 +28,7 @@ _USUAL_VARIANCE = (0.8, 1.25)  # of weights, beyond which the draws' spread is o
 _FLAT = {"no_effect", "confounded", "unbounded"}  # findings that already explain failed draws
 
 
-def review(
+def check_run(
     target: Target, prepared: Prepared, tables: Linearization, arrays: dict[str, Array]
 ) -> list[Finding]:
     """The warnings of a run. Those about single levels are added to their notes as well."""
