@@ -1,6 +1,12 @@
-"""Refits under random weights, warm-started at each data set's optimum."""
+"""Refits under random weights, warm-started at each data set's optimum.
 
-from dataclasses import dataclass
+`Refitter` serves least squares and PyMC models alike. What differs between them is their `Loss`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -9,6 +15,7 @@ from bayesboot._optimize.optimum import Optima, Projection, linear_mask
 from bayesboot._optimize.problem import Objective, Problem, pool_of
 from bayesboot._optimize.solver import (
     Anchor,
+    Evaluator,
     Local,
     Rules,
     Solution,
@@ -18,113 +25,167 @@ from bayesboot._optimize.solver import (
 )
 from bayesboot._parallel import released
 
+_TASK_WEIGHTS, _TASK_CURVATURES = 1_300_000, 2**18  # array elements in a task: a few MB
+_TASK_REFITS, _TASK_OPAQUE_REFITS = 2**14, 16  # a function that must be called is far slower
+_MOST_PRODUCTS = 2**16  # elements in a data set's table of products, so that it stays in the cache
+_APPROXIMATE_ITERATIONS = 12  # a draw that needs more has left the reach of the approximation
+_EXACT_FLOOR = 1e4  # times the rounding error, so that the draws of an exact fit do not chase it
+_ROUNDING = 1e-9  # relative, between the sums of squares of two descents to one optimum
+_DRIFT = 100  # a linear parameter that changes by this factor has followed a curved valley
+
 
 def chunk_size(problem: Problem) -> int:
     """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
     if not problem.curve.batched:
-        return 16
-    return int(
-        np.clip(min(1_300_000 // problem.n_rows, 2**18 // problem.n_parameters**2), 1, 2**14)
-    )
+        return _TASK_OPAQUE_REFITS
+    fitting = min(_TASK_WEIGHTS // problem.n_rows, _TASK_CURVATURES // problem.n_parameters**2)
+    return int(np.clip(fitting, 1, _TASK_REFITS))
 
 
-def _products(problem: Problem, optima: Optima) -> Array | None:
-    """None where the table would be large, or evaluating is cheap because rows share work."""
-    p, residual, slopes = problem.n_parameters, optima.residual[..., None], optima.jacobian
-    if problem.n_rows * p * p > 2**16 or problem.index is not None or pool_of(problem) is not None:
-        return None
-    j, k = np.tril_indices(p)
-    return np.concatenate(
-        [residual**2 / 2, -residual * slopes, slopes[..., j] * slopes[..., k]], axis=-1
-    )
+def rounding_floor(curvature: Array, theta: Array) -> Array:
+    """The sum of squares (D,) that rounding the optima `theta` (D, p) can produce."""
+    return EPS**2 * np.einsum("dii,di,di->d", curvature, theta, theta)
+
+
+def anchor_at(
+    curvature: Array, errors: Array, scale: Array, variance: Array, held: Array
+) -> Anchor:
+    """The anchor of D optima, from arrays that begin with D. No error is less than `scale`."""
+    errors, some_held = np.maximum(errors, scale).T.copy(), held.T.copy() if held.any() else None
+    return Anchor(curvature.transpose(1, 2, 0).copy(), errors, variance, some_held)
+
+
+class Draws(NamedTuple):
+    """What sets B refits apart. Those of a data set are adjacent, and equally many for each."""
+
+    weights: Array  # (B, n)
+    owner: Array  # (B,), the data set of each
+    sets: Array
+
+
+class Evaluators(NamedTuple):
+    """The objective of some draws, and any aids to minimising it."""
+
+    exact: Evaluator
+    first: Local | None = None  # its answer at the start
+    approximate: Evaluator | None = None  # the same with a cheaper curvature, to try first
+    retry: Callable[[Solution, Array], None] | None = None  # mends failed draws, given the start
+
+
+class Loss(Protocol):
+    """What the refits of one kind of model minimise. It is picklable."""
+
+    def evaluators(self, draws: Draws) -> Evaluators:
+        """The objective of some draws."""
+
+    def report(self, draws: Draws, found: Solution) -> dict[str, Array]:
+        """Arrays that end in B: ``values``, and any further statistics."""
 
 
 @dataclass(frozen=True)
 class Refitter:
-    """All that a worker needs to refit the data sets of a problem. The last axis is theirs."""
+    """All that a worker needs to refit D data sets."""
 
-    problem: Problem
-    engine: str
-    theta: Array
-    anchor: Anchor
-    floor: Array
-    dof: Array
-    products: Array | None  # (D, n, sums), each row's share of the evaluation at the optimum
+    loss: Loss
+    theta: Array  # (p, D), the optima
+    rules: Rules  # with their anchor
+    kinked: tuple[int, ...]
 
     @classmethod
     def at(cls, problem: Problem, optima: Optima, engine: str) -> "Refitter":
-        """Prepare the refits around `optima`."""
+        """Prepare least-squares refits around `optima`."""
         curvature = optima.jacobian.swapaxes(1, 2) @ optima.jacobian
-        terms = np.einsum("dii,di,di->d", curvature, optima.theta, optima.theta)
-        floor = problem.floor + EPS**2 * terms
-        anchor = Anchor(
-            np.ascontiguousarray(curvature.transpose(1, 2, 0)),
-            np.maximum(optima.std_error, optima.scale).T.copy(),
-            optima.variance,
-            optima.held.T.copy() if optima.held.any() else None,
-        )
-        # No weights can move an exact fit, so its draws must not chase rounding.
-        floor = np.where(optima.exact, 1e4 * (floor + optima.rss), floor)
-        return cls(
-            problem,
-            engine,
-            optima.theta.T.copy(),
-            anchor,
-            floor,
-            optima.dof,
-            _products(problem, optima),
-        )
+        anchor = anchor_at(curvature, optima.std_error, optima.scale, optima.variance, optima.held)
+        floor = problem.floor + rounding_floor(curvature, optima.theta)
+        floor = np.where(optima.exact, _EXACT_FLOOR * (floor + optima.rss), floor)
+        slack = problem.curve.accuracy.slack
+        rules = Rules(problem.lower, problem.upper, slack=slack, anchor=anchor, floor=floor)
+        loss = _SquaredLoss(problem, engine, floor, optima.dof, _products(problem, optima))
+        return cls(loss, optima.theta.T.copy(), rules, problem.kinked)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem of least-squares refits."""
+        return cast(_SquaredLoss, self.loss).problem
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
-        """Refit data sets under `weights` (sets, draws, n).
+        """Refit `sets` under `weights` (sets, draws, n). The arrays end in (sets, draws)."""
+        shape, held = weights.shape[:2], self.rules.anchor.held if self.rules.anchor else None
+        draws = Draws(weights.reshape(-1, weights.shape[2]), np.repeat(sets, shape[1]), sets)
+        evaluators, start = self.loss.evaluators(draws), self.theta.take(draws.owner, axis=1)
+        rules = replace(self.rules, held=held, owner=draws.owner)
+        found = self._minimize(evaluators, start, rules, draws)
+        if held is not None:
+            found.status[held[:, draws.owner].any(0)] = Status.NOT_UNIQUE
+        elif evaluators.retry is not None:
+            evaluators.retry(found, start)
+        arrays = {"status": found.status, "n_iterations": found.iterations}
+        arrays |= self.loss.report(draws, found)
+        return {name: a.reshape(a.shape[:-1] + shape) for name, a in arrays.items()}
 
-        Returns arrays that end in (sets, draws). ``values`` holds the parameters and then sigma.
-        """
-        problem, shape = self.problem, weights.shape[:2]
-        owner = np.repeat(sets, shape[1])
-        first = self._at_optimum(weights, sets)
-        weights = weights.reshape(owner.size, -1)
-        rules = Rules(
-            problem.lower,
-            problem.upper,
-            slack=problem.curve.accuracy.slack,
-            anchor=self.anchor,
-            floor=self.floor,
-            held=self.anchor.held,
-            owner=owner,
-        )
-        objective = Objective(problem, owner, weights, self.engine)
-        start = self.theta.take(owner, axis=1)
-        solution = minimize_across_kinks(objective, start, rules, problem.kinked, first)
-        if self.anchor.held is None:
-            self._straighten(solution, start, owner, weights)
-        theta, value, status, iterations = solution
-        if self.anchor.held is not None:
-            status[self.anchor.held[:, owner].any(0)] = Status.NOT_UNIQUE
-        plain = Objective(problem, owner, None, self.engine).value(theta)
-        dof = self.dof[owner]
-        with released(weights.size):
-            mean_weight = np.einsum("bi->b", weights) / problem.n_rows
-        value = divide(value.clip(min=0), mean_weight, plain)
-        return {
-            "values": np.vstack([theta, np.sqrt(2 * value / dof)]).reshape(-1, *shape),
-            "status": status.reshape(shape),
-            "n_iterations": iterations.reshape(shape),
-            "recycled_sigma": np.sqrt(2 * plain / dof).reshape(shape),
-        }
+    def _minimize(self, loss: Evaluators, start: Array, rules: Rules, draws: Draws) -> Solution:
+        if loss.approximate is None:
+            return minimize_across_kinks(loss.exact, start, rules, self.kinked, loss.first)
+        brief = replace(rules, max_iterations=_APPROXIMATE_ITERATIONS, slack=rules.tolerance)
+        found = minimize(loss.approximate, start, brief)
+        # Only the exact curvature shows that zero weights have left a direction flat.
+        rest = np.flatnonzero((found.status != Status.CONVERGED) | (draws.weights == 0).any(1))
+        if rest.size:
+            start, rules = found.theta[:, rest], replace(rules, owner=draws.owner[rest])
+            exact = Evaluators(lambda theta, members: loss.exact(theta, rest[members]))
+            more = self._minimize(exact, start, rules, draws)
+            found.theta[:, rest], found.value[rest], found.status[rest], _ = more
+            found.iterations[rest] += more.iterations
+        return found
 
-    def _at_optimum(self, weights: Array, sets: Array) -> Local | None:
+
+def _products(problem: Problem, optima: Optima) -> Array | None:
+    """Each row's share of the first evaluation; None if that is large, or rows share work."""
+    p, residual, slopes = problem.n_parameters, optima.residual[..., None], optima.jacobian
+    large = problem.n_rows * p * p > _MOST_PRODUCTS
+    if large or problem.index is not None or pool_of(problem) is not None:
+        return None
+    j, k = np.tril_indices(p)
+    terms = [residual**2 / 2, -residual * slopes, slopes[..., j] * slopes[..., k]]
+    return np.concatenate(terms, axis=-1)
+
+
+@dataclass(frozen=True)
+class _SquaredLoss:
+    """The `Loss` of least squares."""
+
+    problem: Problem
+    engine: str
+    floor: Array
+    dof: Array
+    products: Array | None  # (D, n, sums)
+
+    def evaluators(self, draws: Draws) -> Evaluators:
+        objective = Objective(self.problem, draws.owner, draws.weights, self.engine)
+        return Evaluators(objective, self._at_start(draws), retry=partial(self._straighten, draws))
+
+    def report(self, draws: Draws, found: Solution) -> dict[str, Array]:
+        """``values`` holds the parameters and then sigma."""
+        plain = Objective(self.problem, draws.owner, None, self.engine).value(found.theta)
+        with released(draws.weights.size):
+            mean_weight = np.einsum("bi->b", draws.weights) / self.problem.n_rows
+        value, dof = divide(found.value.clip(min=0), mean_weight, plain), self.dof[draws.owner]
+        values = np.vstack([found.theta, np.sqrt(2 * value / dof)])
+        return {"values": values, "recycled_sigma": np.sqrt(2 * plain / dof)}
+
+    def _at_start(self, draws: Draws) -> Local | None:
         """All draws start at one point, so their first evaluation is one matrix product."""
         if self.products is None:
             return None
+        weights = draws.weights.reshape(len(draws.sets), -1, self.problem.n_rows)
         with released(weights.size):
-            sums = weights @ self.products[sets]
-        sums, p = sums.reshape(-1, sums.shape[2]).T.copy(), len(self.theta)
+            sums = weights @ self.products[draws.sets]
+        sums, p = sums.reshape(-1, sums.shape[2]).T.copy(), self.problem.n_parameters
         place, (j, k) = np.zeros((p, p), np.intp), np.tril_indices(p)
         place[j, k] = place[k, j] = 1 + p + np.arange(j.size)
         return sums[0], sums[1 : 1 + p], sums[place]
 
-    def _straighten(self, solution: Solution, start: Array, owner: Array, weights: Array) -> None:
+    def _straighten(self, draws: Draws, solution: Solution, start: Array) -> None:
         """Retry draws that lost their way because a factor changes by orders of magnitude.
 
         The valley of ``a*exp(b*year)`` is curved in (a, b), and straight once a is solved for.
@@ -134,24 +195,17 @@ class Refitter:
         if not failed.size or not linear.any():
             return
         growth = np.abs(divide(solution.theta[linear][:, failed], start[linear][:, failed], 1))
-        drifted = ((growth > 100) | (growth < 0.01)).any(0)
+        drifted = ((growth > _DRIFT) | (growth < 1 / _DRIFT)).any(0)
         failed = failed[drifted | (solution.status[failed] == Status.ITERATION_LIMIT)]
         if not failed.size:
             return
-        projection = Projection(problem, owner[failed], weights[failed])
-        theta, _ = projection.descend(start[projection.free][:, failed], 50)
+        owner, bounds = draws.owner[failed], (problem.lower, problem.upper)
+        projection = Projection(problem, owner, draws.weights[failed])
+        theta, _ = projection.descend(start[projection.free][:, failed], iterations=50)
         dof = problem.n_rows - problem.n_parameters
-        rules = Rules(
-            problem.lower,
-            problem.upper,
-            max_iterations=30,
-            dof=dof,
-            floor=self.floor,
-            owner=owner[failed],
-        )
+        rules = Rules(*bounds, max_iterations=30, dof=dof, floor=self.floor, owner=owner)
         found = minimize(projection.objective, theta, rules)
-        good = (found.status == Status.CONVERGED) & (
-            found.value <= solution.value[failed] * (1 + 1e-9)
-        )
+        no_worse = found.value <= solution.value[failed] * (1 + _ROUNDING)
+        good = no_worse & (found.status == Status.CONVERGED)
         for whole, part in zip(solution[:3], found[:3], strict=True):
             whole[..., failed[good]] = part[..., good]

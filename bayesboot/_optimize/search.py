@@ -1,22 +1,81 @@
-"""A seeded multi-start search for the least-squares optimum of one data set.
+"""Seeded multi-start searches: the loop, and its use to find least-squares optima."""
 
-Each round screens many random points, with the linear parameters solved for, and descends from
-the best in one batch. Later rounds also redraw a few parameters of the best optima so far, which
-finds peaks and periods one at a time.
-"""
-
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from bayesboot._arrays import Array, divide
 from bayesboot._optimize.optimum import Optima, Projection, linear_mask, pooled, settle, settle_each
 from bayesboot._optimize.problem import Problem
 
+_MOST_ROWS, _ROWS_PER_PARAMETER = 300, 20  # a subset this large locates an optimum as all rows do
+_EXTREMES = 10  # highest and lowest responses that join the subset, lest a narrow peak be missed
+_MOST_ROUNDS, _MOST_STALE = 14, 4  # rounds in all, and in a row without gain: bounds on the time
+_SCREENED, _DESCENTS = 400, 20  # points in a round for each unknown; screening is far cheaper
+_MOST_SCREENED, _MOST_DESCENTS = 2000, 80  # beyond these, another round does more than a larger one
+_FUNCTION_COST = 5  # a function is called point by point, so it gets this many times fewer points
+_GROUPS_COST = 150  # so do many groups: by their parameters squared, over this
+_KEPT, _MOST_MIRRORS = 12, 8  # optima kept, and how many of them may fit equally well
+_GAIN, _SAME_FIT = 1e-4, 1e-5  # relative falls of the sum of squares: progress, and solver noise
+_SAME_POINT = 1e-2  # relative distance within which two rough descents found one optimum
+_TIE, _TIE_FLOORS = 1e-7, 1e4  # finished descents tie within this share, plus this much rounding
+_MOST_SETTLED = 2_000_000  # elements in the Jacobians of the points that are finished: 16 MB
+_PILOTS = 6  # of many data sets without a start, these are searched to give the others theirs
+_ABOUT_EQUAL = 4.0  # residual variances; the 95% point of a likelihood ratio, rounded
+
+
+class MultiStart(ABC):
+    """Rounds of proposals and batched descents. A subclass gives the proposals and the objective.
+
+    Points are columns. `theta` (p, m) and `value` (m,) hold the end points that are kept.
+    """
+
+    def __init__(self, n_parameters: int) -> None:
+        self.theta, self.value, self.lowest = np.empty((n_parameters, 0)), np.empty(0), np.inf
+
+    def run(self, rounds: int, patience: int) -> None:
+        """Search until `patience` rounds in a row are stale."""
+        stale = 0
+        for _ in range(rounds):
+            before = self.lowest
+            self.add(self.screen(self.propose()))
+            stale = stale + 1 if self.is_stale(before) else 0
+            if stale >= patience:
+                break
+
+    def add(self, starts: Array) -> None:
+        """Descend from some points, and keep the best of the old and the new end points."""
+        if starts.shape[1]:
+            theta, value = self.descend(starts)
+            self.theta, self.value = self.keep(np.c_[self.theta, theta], np.r_[self.value, value])
+            self.lowest = self.value.min(initial=np.inf)
+
+    def keep(self, theta: Array, value: Array) -> tuple[Array, Array]:
+        """The end points that are worth keeping; by default all."""
+        return theta, value
+
+    @abstractmethod
+    def propose(self) -> Array:
+        """Many random points."""
+
+    @abstractmethod
+    def screen(self, points: Array) -> Array:
+        """The few points that are worth a descent."""
+
+    @abstractmethod
+    def descend(self, starts: Array) -> tuple[Array, Array]:
+        """The end points, and the objective there."""
+
+    @abstractmethod
+    def is_stale(self, before: float) -> bool:
+        """Whether the last round, which began at this lowest value, leaves no reason to go on."""
+
 
 @np.errstate(all="ignore")
-def propose(problem: Problem, parameter: int, size: int, rng: np.random.Generator) -> Array:
+def _plausible_values(problem: Problem, parameter: int, size: int, rng: Generator) -> Array:
     """Draw `size` values within the bounds of one parameter of a single data set."""
 
     def decades(low: float, high: float) -> Array:
@@ -33,24 +92,21 @@ def propose(problem: Problem, parameter: int, size: int, rng: np.random.Generato
     either = rng.choice([1.0, -1.0], size)
     order = rng.choice([1, 1, 2, 3], size)
     mixed = np.abs(response) * largest ** rng.choice([0, 0, 1, -1], size)
-    roles = [
-        (2, rng.uniform(low, high)),
-        (1, seen * decades(-0.3, 0.3)),
-        (2, sign * span * decades(-2.3, 0.3)),
-        (1, sign * largest * decades(-0.5, 2.5)),
-        (2, sign / span * decades(-1, 2.3)),
-        (1, sign / np.abs(seen) * decades(-0.5, 0.5)),
-        (1, sign / largest**order * decades(-1.5, 2)),
-        (0.5, np.pi / span * rng.uniform(0, problem.n_rows, size)),
-        (3, sign * decades(-1.2, 1.2)),
-        (
-            1,
-            either * np.log(np.abs(seen)) / rng.choice([1, np.log(10)], size)
-            + rng.normal(size=size),
-        ),
-        (0.5, either * np.log(mixed) + rng.normal(0, 2, size)),
-        (1.5, sign * (mixed * decades(-0.7, 0.7)) ** either),
-        (0.5, sign * decades(-9, 9)),
+    log_seen = either * np.log(np.abs(seen))
+    roles = [  # what a parameter may be: its relative chance, and values to match
+        (2, rng.uniform(low, high)),  # a location
+        (1, seen * decades(-0.3, 0.3)),  # a midpoint, among doses that span decades
+        (2, sign * span * decades(-2.3, 0.3)),  # a width
+        (1, sign * largest * decades(-0.5, 2.5)),  # a scale beyond the data
+        (2, sign / span * decades(-1, 2.3)),  # a rate
+        (1, sign / np.abs(seen) * decades(-0.5, 0.5)),  # an affinity
+        (1, sign / largest**order * decades(-1.5, 2)),  # a polynomial's coefficient
+        (0.5, np.pi / span * rng.uniform(0, problem.n_rows, size)),  # a frequency
+        (3, sign * decades(-1.2, 1.2)),  # an exponent or a shape
+        (1, log_seen / rng.choice([1, np.log(10)], size) + rng.normal(size=size)),  # a log dose
+        (0.5, either * np.log(mixed) + rng.normal(0, 2, size)),  # a log amplitude
+        (1.5, sign * (mixed * decades(-0.7, 0.7)) ** either),  # an amplitude or its inverse
+        (0.5, sign * decades(-9, 9)),  # anything
     ]
     chances = np.array([chance for chance, _ in roles])
     role = rng.choice(len(roles), size, p=chances / chances.sum())
@@ -59,7 +115,7 @@ def propose(problem: Problem, parameter: int, size: int, rng: np.random.Generato
     return _into_bounds(values, problem.lower[parameter], problem.upper[parameter], rng)
 
 
-def _into_bounds(values: Array, lower: float, upper: float, rng: np.random.Generator) -> Array:
+def _into_bounds(values: Array, lower: float, upper: float, rng: Generator) -> Array:
     values = np.where(values <= lower, lower + np.abs(values), values)
     values = np.where(values >= upper, upper - np.abs(values), values)
     if np.isfinite(upper - lower):
@@ -91,23 +147,14 @@ class Aliases:
         if self._angles is None:
             return Turns(np.zeros(len(theta), bool), np.zeros(len(theta)))
         problem = self._problem
-        arguments = (
-            theta.T[:, :, None] if problem.index is None else theta[:, problem.index].swapaxes(0, 1)
-        )
+        index = problem.index
+        arguments = theta.T[:, :, None] if index is None else theta[:, index].swapaxes(0, 1)
         angles = self._angles.evaluate([*arguments, *problem.columns])
         shape = (len(theta), problem.n_rows)
-        stacked = np.nan_to_num(
-            [np.broadcast_to(angle, shape) for angle in angles], nan=0, posinf=0, neginf=0
-        )
+        stacked = np.nan_to_num([np.broadcast_to(a, shape) for a in angles], posinf=0, neginf=0)
         with np.errstate(over="ignore"):
-            return Turns(
-                (np.ptp(stacked, axis=-1) > np.pi * self._gaps).any(0), np.abs(stacked).max((0, 2))
-            )
-
-
-_MOST_ROWS = 300  # a random subset of this size locates an optimum as well as all rows do
-_MOST_ROUNDS = 14
-_KEPT = 12
+            aliased = (np.ptp(stacked, axis=-1) > np.pi * self._gaps).any(0)
+        return Turns(aliased, np.abs(stacked).max((0, 2)))
 
 
 def search(problem: Problem, start: Array, *, pinned: bool = False) -> Array:
@@ -116,59 +163,49 @@ def search(problem: Problem, start: Array, *, pinned: bool = False) -> Array:
     `start` (p,) has NaN where the user gave no value. Some points begin at the given values; if
     `pinned`, all do.
     """
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(0)  # the optimum must not depend on the seed of the draws
     seeds = np.empty((problem.n_parameters, 0))
     if problem.index is not None:
         shared = np.array([start[problem.argument == a][0] for a in range(problem.curve.size)])
         seeds = search(pooled(problem), shared, pinned=pinned)[:, problem.argument].T
     aliases = Aliases(problem)
     problem = replace(problem, curve=problem.curve.for_search(start, problem.columns[:, 0]))
-    rows = max(_MOST_ROWS, 20 * problem.n_parameters)
+    rows = max(_MOST_ROWS, _ROWS_PER_PARAMETER * problem.n_parameters)
     if problem.n_rows > rows and problem.curve.elementwise:
-        # The extremes of the response come along, lest a narrow peak be missed.
-        extremes = np.argsort(problem.y[0])[np.r_[:10, -10:0]]
+        extremes = np.argsort(problem.y[0])[np.r_[:_EXTREMES, -_EXTREMES:0]]
         problem = problem.rows(np.union1d(rng.permutation(problem.n_rows)[:rows], extremes))
-    return _Search(problem, start, pinned, aliases, rng).run(seeds)
+    return _CurveSearch(problem, start, pinned, aliases, rng).best_points(seeds)
 
 
-class _Search:
+class _CurveSearch(MultiStart):
+    """Moves the nonlinear parameters, and solves for the linear ones at every point."""
+
     def __init__(
-        self,
-        problem: Problem,
-        start: Array,
-        pinned: bool,
-        aliases: Aliases,
-        rng: np.random.Generator,
+        self, problem: Problem, start: Array, pinned: bool, aliases: Aliases, rng: Generator
     ) -> None:
+        super().__init__(problem.n_parameters)
         self.problem, self.pinned, self.aliases, self.rng = problem, pinned, aliases, rng
-        self.projection = Projection(problem, np.zeros(4000, np.intp))
+        self.projection = Projection(problem, np.zeros(2 * _MOST_SCREENED, np.intp))
         self.free = self.projection.free
         self.given = start[self.free, None]
         unknown = int(np.isnan(self.given).sum()) if pinned else self.free.size
-        # A function is called point by point, and many groups make each point dear.
-        thrift = max(1, problem.n_parameters**2 // 150) if problem.curve.batched else 5
-        self.screened = max(min(400 * unknown, 2000) // thrift, 8)
-        self.descents = max(min(20 * unknown, 80) // thrift, 4)
-        self.patience = 0 if unknown == 0 else 1 if thrift > 1 else min(unknown, 4)
-        self.theta, self.rss = np.empty((problem.n_parameters, 0)), np.empty(0)
+        batched = problem.curve.batched
+        cost = max(1, problem.n_parameters**2 // _GROUPS_COST) if batched else _FUNCTION_COST
+        self.screened = max(min(_SCREENED * unknown, _MOST_SCREENED) // cost, 8)
+        self.descents = max(min(_DESCENTS * unknown, _MOST_DESCENTS) // cost, 4)
+        self.patience = 0 if unknown == 0 else 1 if cost > 1 else min(unknown, _MOST_STALE)
 
-    def run(self, seeds: Array) -> Array:
+    def best_points(self, seeds: Array) -> Array:
         points = seeds[self.free]
-        if not np.isnan(self.given).any():
-            points = np.hstack([points, self.given])
-        if points.shape[1]:
-            self._descend(points)
-        stale = 0
-        for _ in range(_MOST_ROUNDS if self.patience else 0):
-            before = self.rss.min(initial=np.inf)
-            self._descend(self._screen(self._points()))
-            improved = self.rss.min(initial=np.inf) < before * (1 - 1e-4) - self.problem.floor[0]
-            stale = 0 if improved else stale + 1
-            if stale >= self.patience:
-                break
-        if self.rss.size and self.patience and not self.pinned:
-            self._descend(self._mirrors(self.theta[self.free, :1]))
+        self.add(points if np.isnan(self.given).any() else np.hstack([points, self.given]))
+        if self.patience:
+            self.run(_MOST_ROUNDS, self.patience)
+            if self.value.size and not self.pinned:
+                self.add(self._mirrors(self.theta[self.free, :1]))
         return self.theta.T
+
+    def is_stale(self, before: float) -> bool:
+        return not self.lowest < before * (1 - _GAIN) - self.problem.floor[0]
 
     def _mirrors(self, best: Array) -> Array:
         """The best point with negative signs turned, which often fits equally and reads better."""
@@ -181,19 +218,20 @@ class _Search:
         lower, upper = self.problem.lower[self.free, None], self.problem.upper[self.free, None]
         return np.clip(points, lower, upper)
 
-    def _points(self) -> Array:
+    def propose(self) -> Array:
+        """Most later points redraw a few parameters of an optimum, to find peaks one by one."""
         size, rng = self.screened, self.rng
-        points = np.array([propose(self.problem, j, size, rng) for j in self.free.tolist()])
-        if self.rss.size and self.free.size > 1:
-            rank = np.minimum(rng.geometric(0.4, size), self.rss.size) - 1
+        points = np.array([_plausible_values(self.problem, int(j), size, rng) for j in self.free])
+        if self.value.size and self.free.size > 1:
+            rank = np.minimum(rng.geometric(0.4, size), self.value.size) - 1
             parents = self.theta[self.free][:, rank]
             redrawn = rng.random(points.shape).argsort(0) < rng.integers(1, 4, size)
             nudged = parents * np.exp(rng.normal(0, 0.1, points.shape) * (rng.random(size) < 0.3))
             points = np.where(redrawn | (rng.random(size) < 0.3), points, nudged)
-        obeys = ~np.isnan(self.given) & (self.pinned | (rng.random(size) < 0.2))
-        return self._within_bounds(np.where(obeys, self.given, points))
+        as_given = ~np.isnan(self.given) & (self.pinned | (rng.random(size) < 0.2))
+        return self._within_bounds(np.where(as_given, self.given, points))
 
-    def _screen(self, points: Array) -> Array:
+    def screen(self, points: Array) -> Array:
         """The best points, and for variety some of the next best."""
         theta = self.projection.complete(points, np.arange(points.shape[1]))
         rss = self.projection.sum_of_squares(theta)
@@ -206,38 +244,29 @@ class _Search:
         others = self.rng.permutation(rest[: max(rest.size // 3, self.descents)])
         return points[:, np.r_[best, others[: self.descents // 2]]]
 
-    def _descend(self, points: Array) -> None:
-        if not points.shape[1]:
-            return
-        theta, rss = self.projection.descend(points, 60 if self.problem.curve.batched else 30)
-        theta, rss = np.hstack([self.theta, theta]), np.r_[self.rss, rss]
+    def descend(self, starts: Array) -> tuple[Array, Array]:
+        return self.projection.descend(starts, iterations=60 if self.problem.curve.batched else 30)
+
+    def keep(self, theta: Array, value: Array) -> tuple[Array, Array]:
+        """The distinct best points. An alias must fit clearly better; a small angle wins a tie."""
+        turns, floor, free = self.aliases(theta.T), self.problem.floor[0], theta[self.free]
+        handicap = 1 + turns.aliased * _ABOUT_EQUAL / self.problem.n_rows
+        handicap *= 1 + _SAME_FIT / 10 * np.log1p(turns.largest)
         kept: list[int] = []
-        turns = self.aliases(theta.T)
-        handicap = (1 + turns.aliased * 4 / self.problem.n_rows) * (
-            1 + 1e-6 * np.log1p(turns.largest)
-        )
-        for i in np.argsort((rss + self.problem.floor[0]) * handicap, kind="stable"):
-            if len(kept) == _KEPT or not np.isfinite(rss[i]):
+        for i in np.argsort((value + floor) * handicap, kind="stable"):
+            if len(kept) == _KEPT or not np.isfinite(value[i]):
                 break
             # Mirror images fit equally well and are all wanted, but must not crowd out the rest.
-            equal = [
-                k for k in kept if abs(rss[i] - rss[k]) <= 1e-5 * rss[k] + self.problem.floor[0]
-            ]
-            close = np.isclose(theta[self.free][:, equal], theta[self.free, i, None], 1e-2, 0)
-            if close.all(0).any():
-                continue
-            if len(equal) < (_KEPT - 4 if 0 in map(kept.index, equal) else 1):
+            equal = [k for k in kept if abs(value[i] - value[k]) <= _SAME_FIT * value[k] + floor]
+            repeated = np.isclose(free[:, equal], free[:, i, None], _SAME_POINT, 0).all(0).any()
+            if not repeated and len(equal) < (_MOST_MIRRORS if 0 in map(kept.index, equal) else 1):
                 kept.append(int(i))
-        self.theta, self.rss = theta[:, kept], rss[kept]
-
-
-_PILOTS = 6  # of many data sets without a start, these are searched to give the others theirs
-_ABOUT_EQUAL = 4.0  # residual variances; the 95% point of a likelihood ratio, rounded
+        return theta[:, kept], value[kept]
 
 
 @dataclass
 class Detour:
-    """What a search had to add about one data set."""
+    """What a search found out about one data set, beyond its optimum."""
 
     restarted: bool = False  # the user's start was set aside
     better: tuple[Array, float] | None = None  # than the optimum that the user's start leads to
@@ -250,7 +279,7 @@ def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detou
     neutral = np.clip(np.where(missing, 1.0, start), problem.lower, problem.upper)
     guided = not missing[~linear].any()
     if guided:
-        optima = settle(problem, _spread(problem, neutral, solve=bool(missing.any())))
+        optima = settle(problem, _starts(problem, neutral, solve=bool(missing.any())))
     else:
         optima = _from_pilots(problem, start, neutral)
     if linear.all():
@@ -265,7 +294,7 @@ def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detou
     return optima, detours
 
 
-def _spread(problem: Problem, start: Array, *, solve: bool) -> Array:
+def _starts(problem: Problem, start: Array, *, solve: bool) -> Array:
     """One start for every data set, with its own linear parameters if `solve`."""
     starts = np.tile(start, (problem.n_sets, 1))
     if not solve:
@@ -277,36 +306,30 @@ def _spread(problem: Problem, start: Array, *, solve: bool) -> Array:
 
 
 def _from_pilots(problem: Problem, start: Array, neutral: Array) -> Optima:
+    """The best fits from the optima of a few data sets. With few sets, none: each is searched."""
+    best = settle(problem, np.full((problem.n_sets, problem.n_parameters), np.nan))
+    best.theta[:] = neutral
     if problem.n_sets <= 2 * _PILOTS:
-        return _unfitted(problem, neutral)
+        return best
     picks = np.linspace(0, problem.n_sets - 1, _PILOTS).astype(int)
     pilots, _ = find_optima(problem.sets(picks), start)
-    best = _unfitted(problem, neutral)
     for theta in pilots.theta[pilots.sound]:
-        found = settle(problem, _spread(problem, theta, solve=True))
+        found = settle(problem, _starts(problem, theta, solve=True))
         better = np.flatnonzero(found.converged & (found.rss < best.rss * (1 - 1e-6)))
         best[better] = found[better]
     return best
 
 
-def _unfitted(problem: Problem, neutral: Array) -> Optima:
-    optima = settle(problem, np.full((problem.n_sets, problem.n_parameters), np.nan))
-    optima.theta[:] = neutral
-    return optima
-
-
 def _searched(problem: Problem, start: Array, *, pinned: bool = False) -> list[Optima]:
     points = search(problem, start, pinned=pinned)
-    points = points[: max(2, 2_000_000 // (problem.n_rows * problem.n_parameters))]
-    found = settle_each(problem, points) if len(points) else None
-    if found is None:
+    points = points[: max(2, _MOST_SETTLED // (problem.n_rows * problem.n_parameters))]
+    if not len(points):
         return []
+    found = settle_each(problem, points)
     # An alias is only of interest where it fits clearly better than anything plain.
     aliased = Aliases(problem)(found.theta).aliased
-    plain = found.rss[found.converged & ~aliased]
-    wanted = ~aliased | (
-        _tie(problem, found.rss + 2 * _ABOUT_EQUAL * found.variance) < plain.min(initial=np.inf)
-    )
+    plain = found.rss[found.converged & ~aliased].min(initial=np.inf)
+    wanted = ~aliased | (_tie(problem, found.rss + 2 * _ABOUT_EQUAL * found.variance) < plain)
     return [found[i] for i in np.flatnonzero(wanted).tolist()]
 
 
@@ -336,7 +359,8 @@ def _reconsider(problem: Problem, start: Array, own: Optima, guided: bool) -> tu
 
 
 def _tie(problem: Problem, rss: Array | float) -> Array:
-    return rss * (1 + 1e-7) + 1e4 * problem.floor[0]
+    """The largest sum of squares that ties with `rss`."""
+    return rss * (1 + _TIE) + _TIE_FLOORS * problem.floor[0]
 
 
 def _choose(problem: Problem, found: list[Optima], start: Array) -> Optima:

@@ -1,25 +1,32 @@
 """A PyMC model as a target of `sample`: the weighted likelihood bootstrap."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesboot._arrays import EPS, Array, divide
+from bayesboot._arrays import Array, divide
 from bayesboot._bootstrap.targets import Batch, Level, Prepared, Request, Variable
-from bayesboot._diagnostics.warning import quoted
-from bayesboot._optimize.solver import Anchor, Rules, Status, minimize, minimize_across_kinks
-from bayesboot._pymc.density import Density, Loss, unit_scale
+from bayesboot._diagnostics import of_pymc
+from bayesboot._diagnostics.warning import Finding, quoted
+from bayesboot._optimize.refit import Draws, Evaluators, Refitter, anchor_at, rounding_floor
+from bayesboot._optimize.solver import Local, Rules, Solution, Status
+from bayesboot._pymc.density import MOST_ELEMENTS, Density, WeightedDensity, unit_scale
 from bayesboot._pymc.mode import Mode, covariance, find_mode
-from bayesboot._pymc.program import Batched, Jacobian, evaluate, uncompiled
+from bayesboot._pymc.program import Batched, Jacobian, uncompiled
 from bayesboot._pymc.reading import Labelling, read
 from bayesboot._results.container import check_variable_name
 
 _MISMATCH = 1.5  # between observed and expected information, beyond which the observed is used
-_LEAST_SHARE = 0.64  # of a variance, so 80% of a standard deviation
+_LEAST_SHARE = 0.64  # of a variance that the data must supply: 80% of a standard deviation
+_UNMOVED = 1e-4  # of the posterior's variance: draws with 1% of its spread
+_ROUNDING = 1e-14  # an eigenvalue of a matrix with a unit diagonal
+_NEGLIGIBLE = 1e-3  # share of a curvature, within the error of differenced scores
+_FAINT = 1e-5  # share of the curvature given to rows that only carry scores
+_MOST_REFITS = 1024  # in a task, which must be brief to interrupt
 
 
-class Working(NamedTuple):
+class WorkingRows(NamedTuple):
     """JᵀJ is the curvature, and J times the residual, summed over an observation, its score."""
 
     jacobian: Array  # (r, p)
@@ -30,11 +37,11 @@ class Working(NamedTuple):
 def _root(curvature: Array, scale: Array) -> Array:
     """Rows whose cross product is the positive part of a curvature."""
     values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
-    kept = values > 1e-14
+    kept = values > _ROUNDING
     return (vectors[:, kept] * np.sqrt(values[kept])).T / scale
 
 
-def _expected(density: Density, mode: Mode, scale: Array) -> Working:
+def _fisher_rows(density: Density, mode: Mode, scale: Array) -> WorkingRows:
     """Rows of the Fisher information."""
     scores = np.split(density.scores(mode.theta), np.cumsum(density.sizes)[:-1])
     parts, first = [], 0
@@ -46,11 +53,11 @@ def _expected(density: Density, mode: Mode, scale: Array) -> Working:
         row = np.repeat(first + np.arange(len(score)), rows.shape[1])
         parts.append((rows.reshape(-1, scale.size), residual.ravel(), row))
         first += len(score)
-    return Working(*map(np.concatenate, zip(*parts, strict=True)))
+    return WorkingRows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _curvatures(density: Density, mode: Mode, scores: Array, total: Array) -> Array:
-    """Of each observation, (n, p, p), from differences of the scores. They add up to `total`."""
+    """Each observation's Hessian (n, p, p), from differences of scores. Their sum is `total`."""
     scale = unit_scale(mode.information)
     found = np.zeros((*scores.shape, scale.size))
     for j, move in enumerate(np.diag(np.maximum(1e-4 * scale, 1e-10 * np.abs(mode.theta)))):
@@ -72,9 +79,9 @@ def _power(matrix: Array, exponent: float) -> Array:
     return vectors * values**exponent @ vectors.T
 
 
-def _observed(
+def _hessian_rows(
     density: Density, mode: Mode, penalty: Array, root: Array, inverse: Array
-) -> tuple[Working, Array]:
+) -> tuple[WorkingRows, Array]:
     """Rows of each observation's own curvature, and rows that take no weight.
 
     Their cross product is that of `root`. Leverage must come from the curvature: the scores' own
@@ -83,21 +90,21 @@ def _observed(
     scores, identity = density.scores(mode.theta), np.eye(len(root))
     own = inverse.T @ _curvatures(density, mode, scores, mode.hessian - penalty) @ inverse
     values, vectors = np.linalg.eigh(own)
-    kept = values > 1e-3 * np.abs(values).max(1, keepdims=True, initial=0)
+    kept = values > _NEGLIGIBLE * np.abs(values).max(1, keepdims=True, initial=0)
     # A saddle's curvature grows with its residual, and an outlier must not pass for leverage.
     whitened = scores @ inverse
-    saddle = (values < -1e-3 * values.max(1, keepdims=True, initial=0)).any(1)
+    saddle = (values < -_NEGLIGIBLE * values.max(1, keepdims=True, initial=0)).any(1)
     values /= (1 + saddle * (whitened**2).sum(1))[:, None] ** 2
     rows = vectors.swapaxes(1, 2)[kept] * np.sqrt(values[kept])[:, None]
     rest = _root(penalty, unit_scale(mode.information)) @ inverse
-    lacking = _root(1e-3 * identity - rows.T @ rows - rest.T @ rest, np.ones(len(root)))
+    lacking = _root(_NEGLIGIBLE * identity - rows.T @ rows - rest.T @ rest, np.ones(len(root)))
     rest = np.vstack([rest, lacking])
     # A score need not lie in the span of those rows, so it has a faint row of its own.
     meat = whitened.T @ whitened
-    faint = np.sqrt(1e-5 / max(np.trace(meat), 1e-30))
+    faint = np.sqrt(_FAINT / max(np.trace(meat), 1e-30))
     # Leaving out the negative curvature made the sum too large.
     back = _power(rows.T @ rows + rest.T @ rest, -0.5) @ _power(identity - faint**2 * meat, 0.5)
-    working = Working(
+    working = WorkingRows(
         np.vstack([rows @ back @ root, faint * scores]),
         np.r_[np.zeros(len(rows)), np.full(len(scores), 1 / faint)],
         np.r_[np.nonzero(kept)[0], np.arange(len(scores))],
@@ -105,17 +112,18 @@ def _observed(
     return working, rest @ back @ root
 
 
-def working_rows(density: Density, mode: Mode) -> Working:
+def working_rows(density: Density, mode: Mode) -> WorkingRows:
     """Linearise. Normal and GLM likelihoods get the rows of their HC2 and CR2 sandwiches."""
     scale = unit_scale(mode.information)
     penalty = density.penalty_curvature(mode.theta[:, None])[0]
-    observed = _root(mode.information if mode.pressed.any() else mode.hessian, scale)
+    observed = _root(mode.information if mode.on_bound.any() else mode.hessian, scale)
     inverse = scale[:, None] * np.linalg.pinv(observed * scale, 1e-7)
-    if density.known:
-        (jacobian, residual, row), rest = _expected(density, mode, scale), _root(penalty, scale)
+    if density.has_fisher:
+        working, rest = _fisher_rows(density, mode, scale), _root(penalty, scale)
     else:
-        (jacobian, residual, row), rest = _observed(density, mode, penalty, observed, inverse)
-    if any(v.family and not v.family.linear for v in density.graphs.observed) and density.known:
+        working, rest = _hessian_rows(density, mode, penalty, observed, inverse)
+    jacobian, residual, row = working
+    if density.has_fisher and not all(v.family and v.family.glm for v in density.graphs.observed):
         whitened = jacobian @ inverse
         both = np.vstack([whitened, rest @ inverse])
         ratios = np.linalg.eigvalsh(both.T @ both)
@@ -130,98 +138,59 @@ def working_rows(density: Density, mode: Mode) -> Working:
     blank = absent.size + max(scale.size - len(jacobian) - len(rest), 0)
     row = np.r_[row, absent, np.full(blank - absent.size + len(rest), -1)]
     jacobian = np.vstack([jacobian, np.zeros((blank, scale.size)), rest])
-    return Working(jacobian, np.r_[residual, np.zeros(blank + len(rest))], row)
+    return WorkingRows(jacobian, np.r_[residual, np.zeros(blank + len(rest))], row)
 
 
-def unweighted_notes(density: Density, mode: Mode, working: Working) -> dict[str, str]:
+def _unweighted_findings(density: Density, mode: Mode, working: WorkingRows) -> list[Finding]:
     """Warn of variables that are held by something which the weights do not move."""
-    fixed = mode.held | mode.pressed
+    fixed = mode.held | mode.on_bound
     inverse = covariance(mode.hessian, fixed)
     variance, relevant = np.diag(inverse), ~fixed & ~mode.undetermined
     penalty = density.penalty_curvature(mode.theta[:, None])[0]
     share = 1 - divide(np.einsum("ij,jk,ik->i", inverse, penalty, inverse, optimize=True), variance)
-    notes = {}
+    notes = []
     if (led := relevant & (share < _LEAST_SHARE)).any():
-        notes["prior"] = (
-            f"Priors, more than the data, determine {density.names(led)}, as they do the upper "
-            "level of a hierarchical model. A prior takes no weight, so the mode is no good "
-            f"summary there: draws have as little as {np.sqrt(max(share[led].min(), 0)):.0%} of "
-            "the posterior's spread. Use pm.sample for these, or wider priors."
-        )
-    if not density.known:  # with Fisher rows, the warning about leverage says this
+        spread = np.sqrt(max(share[led].min(), 0))
+        notes.append(of_pymc.PRIOR_LED(names=density.names(led), spread=spread))
+    if not density.has_fisher:  # with Fisher rows, the warning about leverage says this
         moved = (((working.jacobian * working.residual[:, None]) @ inverse) ** 2).sum(0)
-        if (still := relevant & ~led & (moved < 1e-4 * variance)).any():
-            notes["still"] = (
-                f"The weights barely move {density.names(still)}, as when a value rests on a "
-                "single observation, so draws and intervals are far too narrow. Add rows, or use "
-                "pm.sample."
-            )
+        if (still := relevant & ~led & (moved < _UNMOVED * variance)).any():
+            notes.append(of_pymc.UNMOVED_BY_WEIGHTS(names=density.names(still)))
     return notes
 
 
-_CHEAP_ITERATIONS = 12
-
-
 @dataclass(frozen=True)
-class Refitter:
-    """All that a worker needs to refit a model. It holds no PyMC model."""
+class _DensityLoss:
+    """The `Loss` of a PyMC model. It holds no model, so it can be sent to a worker."""
 
-    loss: Loss
-    report: Batched
-    theta: Array
-    estimate: Array  # of what is reported
-    rules: Rules
-    working: Working
-    kinked: tuple[int, ...]
+    density: WeightedDensity
+    reported: Batched  # the posterior's scalars, from the coordinates
+    estimate: Array  # their values at the mode
+    working: WorkingRows
 
-    def _curvature(self, weights: Array) -> Array:
-        """Of each draw at the start, from the working rows: (p, p, B)."""
-        jacobian, _, row = self.working
-        weighted = np.where(row >= 0, weights[:, row], 1.0)
-        size = max(2**20 // jacobian.size, 1)
-        parts = [
-            (jacobian.T * weighted[b : b + size, None]) @ jacobian
-            for b in range(0, len(weights), size)
-        ]
-        return np.concatenate(parts).transpose(1, 2, 0)
+    def evaluators(self, draws: Draws) -> Evaluators:
+        """A Hessian costs p gradients, so the approximation keeps the curvature of the start."""
+        weights, (jacobian, _, row) = draws.weights, self.working
+        of_rows = np.where(row >= 0, weights[:, row], 1.0)
+        size = max(MOST_ELEMENTS // jacobian.size, 1)
+        blocks = np.split(of_rows[:, None], range(size, len(weights), size))
+        at_start = np.concatenate([(jacobian.T * w) @ jacobian for w in blocks]).transpose(1, 2, 0)
 
-    def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
-        """Refit under `weights` (1, draws, n). Returns arrays that end in (1, draws)."""
-        weights, count = weights[0], weights.shape[1]
-        fixed = self._curvature(weights)
+        def approximate(theta: Array, members: Array) -> Local:
+            return *self.density.slope(theta, weights[members]), at_start.take(members, axis=-1)
 
-        def cheap(theta: Array, members: Array) -> tuple[Array, Array, Array]:
-            return *self.loss.slope(theta, weights[members]), fixed.take(members, axis=-1)
+        def exact(theta: Array, members: Array) -> Local:
+            own = weights[members]
+            return *self.density.slope(theta, own), self.density.hessian(theta, own)
 
-        def exact(theta: Array, members: Array) -> tuple[Array, Array, Array]:
-            return *self.loss.slope(theta, weights[members]), self.loss.hessian(
-                theta, weights[members]
-            )
+        return Evaluators(exact, approximate=approximate)
 
-        # A Hessian costs p gradients. Most draws stay near enough to the start to do without.
-        start = np.repeat(self.theta[:, None], count, axis=1)
-        hasty = replace(self.rules, max_iterations=_CHEAP_ITERATIONS, slack=self.rules.tolerance)
-        theta, _, status, iterations = minimize(cheap, start, hasty)
-        # Only the Hessian shows that zero weights have left a direction flat.
-        if (rest := np.flatnonzero((status != Status.CONVERGED) | (weights == 0).any(1))).size:
-            found = minimize_across_kinks(
-                lambda point, members: exact(point, rest[members]),
-                theta[:, rest],
-                self.rules,
-                self.kinked,
-            )
-            theta[:, rest], status[rest] = found.theta, found.status
-            iterations[rest] += found.iterations
-        if self.rules.held is not None:
-            status[:] = Status.NOT_UNIQUE
-        values = self.report(theta.T)
+    def report(self, draws: Draws, found: Solution) -> dict[str, Array]:
+        """The model's variables, with the estimate in place of a value that is not finite."""
+        values = self.reported(found.theta.T)
         finite = np.isfinite(values)
-        status[~finite.all(1)] = Status.NOT_FINITE
-        return {
-            "values": np.where(finite, values, self.estimate).T[:, None],
-            "status": status[None],
-            "n_iterations": iterations[None],
-        }
+        found.status[~finite.all(1)] = Status.NOT_FINITE
+        return {"values": np.where(finite, values, self.estimate).T}
 
 
 class PyMCTarget:
@@ -258,9 +227,10 @@ class PyMCTarget:
     def _prepare(self, request: Request) -> Prepared:
         graphs, units = self.graphs, request.units(None, None)
         density = Density(graphs)
-        mode = find_mode(density)
+        mode, mode_notes = find_mode(density)
         working = working_rows(density, mode)
-        names, notes = self._finite_variables(mode)
+        at_mode = graphs.at(mode.theta, list(graphs.reported.values()))
+        names = [k for k, v in zip(graphs.reported, at_mode, strict=True) if np.isfinite(v).all()]
         outputs = [graphs.reported[name].astype("float64") for name in names]
         width = density.width + self.n_scalars
         report = Batched(graphs.inputs, outputs, width)
@@ -278,30 +248,22 @@ class PyMCTarget:
             rank=int((~mode.held).sum()),
             variance=1.0,
             dof=np.inf,
-            notes=mode.notes | unweighted_notes(density, mode, working),
+            notes=mode_notes + _unweighted_findings(density, mode, working),
         )
-        refit = Refitter(
-            density.loss,
-            report,
-            mode.theta,
-            estimate,
-            _rules(density, mode),
-            working,
-            density.kinked,
-        )
-        chunk = int(np.clip(min(2**19 // width, 2**20 // scale.size**2), 1, 1024))
+        loss = _DensityLoss(density.weighted, report, estimate, working)
+        refit = Refitter(loss, mode.theta[:, None], _rules(density, mode), density.kinked)
+        fitting = min(MOST_ELEMENTS // (2 * width), MOST_ELEMENTS // scale.size**2)
+        notes = []
+        if left_out := [name for name in graphs.reported if name not in names]:
+            notes.append(of_pymc.DETERMINISTIC_NOT_FINITE(names=left_out))
         if graphs.potentials:
-            notes.append(
-                f"The Potential {quoted(graphs.potentials)} takes no weight: it is the same "
-                "penalty in every draw, also with prior=False. If it holds the likelihood of some "
-                "data, the draws miss their noise; write that as a pm.CustomDist with observed=."
-            )
+            notes.append(of_pymc.UNWEIGHTED_POTENTIAL(names=list(graphs.potentials)))
         coords = [self.labelling.coords(name, self.shapes[name]) for name in names]
         return Prepared(
             variables=[self._variable(name, density, mode) for name in names],
             coords={dim: labels for some in coords for dim, labels in some.items()},
             levels=[level],
-            batches=[Batch(refit, [0], chunk)],
+            batches=[Batch(refit, [0], int(np.clip(fitting, 1, _MOST_REFITS)))],
             groups=self.labelling.groups(),
             settings={
                 "kind": "likelihood",
@@ -314,19 +276,6 @@ class PyMCTarget:
             threaded=False,
             notes=notes,
         )
-
-    def _finite_variables(self, mode: Mode) -> tuple[list[str], list[str]]:
-        """The variables that the posterior can hold, and a note on any others."""
-        free, reported = self.graphs.free, self.graphs.reported
-        parts = np.split(mode.theta, np.cumsum([v.start.size for v in free])[:-1])
-        point = {v.input: a.reshape(v.input.type.shape) for v, a in zip(free, parts, strict=True)}
-        values = evaluate(list(reported.values()), point)
-        bad = [k for k, v in zip(reported, values, strict=True) if not np.isfinite(v).all()]
-        note = (
-            f"The Deterministic {quoted(bad)} is not finite at the mode, and is left out of the "
-            "result. Correct it, or get it from pm.compute_deterministics."
-        )
-        return [name for name in reported if name not in bad], [note] * bool(bad)
 
     def _variable(self, name: str, density: Density, mode: Mode) -> Variable:
         shape = self.shapes[name]
@@ -341,10 +290,7 @@ class PyMCTarget:
 
 def _rules(density: Density, mode: Mode) -> Rules:
     """Refits are judged in the standard errors of the mode."""
-    information = mode.information
-    errors = np.sqrt(np.diag(covariance(information, mode.held)).clip(min=0))
-    errors = np.maximum(errors, unit_scale(information))
-    held: Array | None = mode.held[:, None] if mode.held.any() else None
-    anchor = Anchor(information[..., None], errors[:, None], np.ones(1), held)
-    floor = EPS**2 * (np.diag(information) * mode.theta**2).sum(keepdims=True)
-    return Rules(mode.lower, density.upper, anchor=anchor, floor=floor, held=held)
+    information, theta = mode.information[None], mode.theta[None]
+    errors = np.sqrt(np.diag(covariance(mode.information, mode.held)).clip(min=0))
+    anchor = anchor_at(information, errors, unit_scale(information), np.ones(1), mode.held[None])
+    return Rules(mode.lower, density.upper, anchor=anchor, floor=rounding_floor(information, theta))

@@ -4,19 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 
 from bayesboot._arrays import Array, divide
 from bayesboot._diagnostics.warning import quoted
-from bayesboot._pymc.program import NO_DERIVATIVE, Batched, Jacobian, gradient, scalar_name
+from bayesboot._pymc.program import NO_DERIVATIVE, Batched, Jacobian, gradient, operations
 from bayesboot._pymc.reading import Graphs, information_rows
 
 _KINKS = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip"}
+_MOST_KINKED = 8  # coordinates; the solver holds each in turn, at the cost of two descents
+MOST_ELEMENTS = 2**20  # in an array that grows with the batch: 8 MB
 
 
 @dataclass(frozen=True)
-class Loss:
-    """What a refit evaluates. Points are (p, B), and weights (B, n)."""
+class WeightedDensity:
+    """The part that a worker needs. Points are (p, B), and weights (B, n)."""
 
     first: Batched
     second: Jacobian
@@ -27,16 +28,16 @@ class Loss:
         return found[0].copy(), found[1:].copy()
 
     def hessian(self, theta: Array, weights: Array) -> Array:
-        """(p, p, B)."""
+        """The Hessians (p, p, B)."""
         return np.ascontiguousarray(self.second(np.hstack([theta.T, weights])).transpose(1, 2, 0))
 
 
 def unit_scale(curvature: Array) -> Array:
-    """What brings the diagonals of matrices (..., p, p) to 1."""
+    """The factors that scale matrices (..., p, p) to a unit diagonal."""
     return divide(1, np.sqrt(np.abs(np.einsum("...ii->...i", curvature))), 1.0)
 
 
-def _absolute(curvature: Array) -> Array:
+def _positive(curvature: Array) -> Array:
     """Matrices (B, p, p) with their negative curvature reversed, so that steps go downhill."""
     scale = unit_scale(curvature)
     outer = scale[:, :, None] * scale[:, None]
@@ -75,14 +76,14 @@ class Density:
                 "takes any function, or use pm.sample."
             ) from problem
         # These have no second derivative, and run in Python for each element: hours for a model.
-        if any(v.owner and scalar_name(v.owner) == "ScalarLoop" for v in ancestors(slopes)):
+        if operations(slopes, "ScalarLoop"):
             raise TypeError(
                 f"The model of {quoted(v.name for v in observed)} needs the derivative of an "
                 "incomplete gamma or beta function in its shape, as a censored or truncated Gamma, "
                 "Beta, Student t or negative binomial does, which PyTensor sums too slowly. Fix "
                 "the shape parameter, use a Weibull or LogNormal, or use pm.sample."
             )
-        self.loss = Loss(
+        self.weighted = WeightedDensity(
             Batched([*inputs, *weights], [loss, *slopes], width, derivatives=1),
             Jacobian(inputs, slopes, width, weights, symmetric=True),
         )
@@ -96,31 +97,25 @@ class Density:
             for parameter in v.parameters
         ]
         #: Whether every likelihood's Fisher information is known.
-        self.known = all(v.family for v in observed)
-        if self.known:
-            self._parameters = (
-                Batched(inputs, parameters, width),
-                Jacobian(inputs, parameters, width),
-            )
-        bends = [v for v in ancestors([loss]) if v.owner and scalar_name(v.owner) in _KINKS]
-        bends += [
-            v.owner.inputs[0]
-            for v in ancestors(parameters)
-            if v.owner and scalar_name(v.owner) == "Switch"
-        ]
-        #: The first few coordinates that move a kink. The solver holds each in turn.
-        self.kinked = tuple(np.flatnonzero(self.of(graphs.reaching(bends)))[:8].tolist())
+        self.has_fisher = all(v.family for v in observed)
+        if self.has_fisher:
+            self._parameters = Batched(inputs, parameters, width)
+            self._parameter_slopes = Jacobian(inputs, parameters, width)
+        bends = [node.outputs[0] for node in operations([loss], *_KINKS)]
+        bends += [node.inputs[0] for node in operations(parameters, "Switch")]
+        #: The coordinates that move a kink.
+        self.kinked = tuple(np.flatnonzero(self.of(graphs.reaching(bends)))[:_MOST_KINKED].tolist())
 
     def of(self, names: set[str]) -> Array:
         """Which coordinates belong to some free variables."""
         return np.isin(self.owner, list(names))
 
-    def names(self, which: Array) -> str:
-        """The variables that some coordinates belong to, for a message."""
-        return quoted(dict.fromkeys(self.owner[which].tolist()))
+    def names(self, which: Array) -> list[str]:
+        """The variables that some coordinates belong to."""
+        return list(dict.fromkeys(self.owner[which].tolist()))
 
     def value(self, theta: Array) -> Array:
-        """With equal weights; infinite where it is not a number."""
+        """The negative log density with equal weights; infinite where it is not a number."""
         with np.errstate(all="ignore"):
             terms = self._terms(theta.T)
             value = terms[:, 0] - terms[:, 1:].sum(1)
@@ -128,23 +123,23 @@ class Density:
 
     def slope(self, theta: Array) -> tuple[Array, Array]:
         """The value and the gradient, with equal weights."""
-        return self.loss.slope(theta, np.ones((theta.shape[1], self.n_rows)))
+        return self.weighted.slope(theta, np.ones((theta.shape[1], self.n_rows)))
 
     def hessian(self, theta: Array) -> Array:
-        """With equal weights, (p, p, B)."""
-        return self.loss.hessian(theta, np.ones((theta.shape[1], self.n_rows)))
+        """The Hessians (p, p, B), with equal weights."""
+        return self.weighted.hessian(theta, np.ones((theta.shape[1], self.n_rows)))
 
     def scores(self, theta: Array) -> Array:
         """The gradient of each row's log likelihood at one point, (n, p)."""
         return self._scores(theta[None])[0].T
 
     def penalty_curvature(self, theta: Array) -> Array:
-        """That of the priors and potentials, (B, p, p)."""
+        """The Hessians (B, p, p) of the priors and potentials."""
         return self._penalty(theta.T)
 
     def fisher_rows(self, theta: Array) -> list[Array]:
-        """For each observed variable, rows (B, p, k, n) of its information, if that is `known`."""
-        values, slopes = (function(theta.T) for function in self._parameters)
+        """For each observed variable, rows (B, p, k, n) of its information, if `has_fisher`."""
+        values, slopes = self._parameters(theta.T), self._parameter_slopes(theta.T)
         rows, first = [], 0
         for v, n in zip(self.graphs.observed, self.sizes, strict=True):
             assert v.family is not None
@@ -157,10 +152,10 @@ class Density:
     def information(self, theta: Array) -> Array:
         """A curvature (p, p, B) that is never negative: Fisher's if it is known."""
         with np.errstate(all="ignore"):
-            if not self.known:
-                return _absolute(self.hessian(theta).transpose(2, 0, 1)).transpose(1, 2, 0).copy()
-            total = _absolute(self.penalty_curvature(theta))
-            size = max(2**20 // (self.width * len(theta)), 1)
+            if not self.has_fisher:
+                return _positive(self.hessian(theta).transpose(2, 0, 1)).transpose(1, 2, 0).copy()
+            total = _positive(self.penalty_curvature(theta))
+            size = max(MOST_ELEMENTS // (self.width * len(theta)), 1)
             for b in range(0, len(total), size):
                 for rows in self.fisher_rows(theta[:, b : b + size]):
                     flat = rows.reshape(*rows.shape[:2], -1)

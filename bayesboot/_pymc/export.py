@@ -1,80 +1,68 @@
 """A regression as a `pm.Model`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from bayesboot._arrays import Array
-from bayesboot._curves.expression import SymbolicCurve
+from bayesboot._diagnostics import of_pymc
 from bayesboot._diagnostics.warning import quoted, warn
-from bayesboot._formula.graph import ARITHMETIC, NUMPY, Expression, with_derivatives
+from bayesboot._formula.graph import ARITHMETIC, COMPARISONS, NUMPY, Expression, with_derivatives
 from bayesboot._optimize.optimum import Optima
-from bayesboot._pymc.priors import (
-    WIDTH,
-    Gaussian,
-    Prior,
-    Whitened,
-    default_noise_prior,
-    default_prior,
-    user_prior,
-    whitened_variable,
-)
+from bayesboot._pymc.priors import WIDTH, Gaussian, Unknown, add_variables
 from bayesboot._pymc.program import uncompiled
 from bayesboot._regression.fit import optimum_of
 from bayesboot._regression.regression import Regression
 from bayesboot._regression.specification import by_parameter
 from bayesboot._results.container import ROW_DIM, storable
 
-_TESTS = {
-    "less": pt.lt,
-    "less_equal": pt.le,
-    "greater": pt.gt,
-    "greater_equal": pt.ge,
-    "equal": pt.eq,
-    "not_equal": pt.neq,
-}
-_RENAMED = {"power": "pow", "expit": "sigmoid", "digamma": "psi"}
-_TREACHEROUS = {"where", "minimum", "maximum"}  # the unused branch may be NaN away from the fit
+_RENAMED = {"power": "pow", "expit": "sigmoid", "digamma": "psi"}  # in PyTensor
+_TESTS = dict(zip(COMPARISONS, (pt.lt, pt.le, pt.gt, pt.ge, pt.eq, pt.neq), strict=True))
+_BRANCHING = {"where", "minimum", "maximum"}  # the unused branch may be NaN away from the fit
+_HUGE = 1e60  # a value this large at the fit may overflow near it
+_TINY = np.float64(1e-300)  # for 0, at which a rewrite would move factors past a switch's guard
+_WHOLE = np.float64(2.0**400)  # any parameter times this is a whole number, and still finite
+_LEAST_NOISE = 1e-8  # of the largest response, so that an exact fit has a scale
 
 
 def _finite_or_zero(value: Any) -> Any:
-    # With an exact zero, a rewrite would move factors into the switch, past its guard.
-    return pt.switch(pt.isnan(value) | pt.isinf(value), np.float64(1e-300), value)
+    return pt.switch(pt.isnan(value) | pt.isinf(value), _TINY, value)
 
 
 def _without_gradient(value: Any) -> Any:
-    """The same number, as the product is whole. PyMC's rewrites remove `disconnected_grad`."""
-    return pt.floor(value * np.float64(2.0**400)) * np.float64(2.0**-400)
-
-
-def _operation(name: str) -> Callable[..., Any]:
-    if name in _TESTS:
-        return lambda a, b: _TESTS[name](a, b).astype("float64")
-    special: dict[str, Callable[..., Any]] = {
-        **ARITHMETIC,
-        "where": lambda test, a, b: pt.switch(pt.neq(test, 0), a, b),
-        "finite_or_zero": _finite_or_zero,
-    }
-    return special.get(name) or getattr(pt, _RENAMED.get(name, name))
+    """The same number with no gradient. PyMC's rewrites would remove `disconnected_grad`."""
+    return pt.floor(value * _WHOLE) * (1 / _WHOLE)
 
 
 def _emit(expression: Expression, inputs: Sequence[Any]) -> list[Any]:
-    operations = {name: _operation(name) for name in NUMPY}
-    return expression.evaluate(inputs, operations, lambda v: pt.constant(v, dtype="float64"))
+    """The results of an expression as PyTensor graphs."""
+    own: dict[str, Callable[..., Any]] = {
+        **ARITHMETIC,
+        **{k: lambda a, b, test=test: test(a, b).astype("float64") for k, test in _TESTS.items()},
+        "where": lambda test, a, b: pt.switch(pt.neq(test, 0), a, b),
+        "finite_or_zero": _finite_or_zero,
+    }
+    table = {name: own.get(name) or getattr(pt, _RENAMED.get(name, name)) for name in NUMPY}
+    return expression.evaluate(inputs, table, lambda v: pt.constant(v, dtype="float64"))
 
 
 def _is_plain(expression: Expression, at: Sequence[Array]) -> bool:
     """Whether the chain rule meets no ``0 * inf`` near the fit."""
-    every = Expression(expression.nodes, tuple(range(len(expression.nodes))))
-    values = every.evaluate(at)
-    for (name, *operands), value in zip(expression.nodes, values, strict=True):
-        singular = name in ("power", "sqrt") and np.any(values[operands[0]] == 0)
-        if singular or name in _TREACHEROUS or not np.all(np.abs(value) < 1e60):
-            return False
-    return True
+    hazards = []
+
+    def watch(name: str, *operands: Array) -> Array:
+        value = NUMPY[name](*operands)
+        singular = name in ("power", "sqrt") and np.any(operands[0] == 0)
+        moderate = all(np.all(np.abs(a) < _HUGE) for a in (value, *operands))
+        hazards.append(singular or name in _BRANCHING or not moderate)
+        return value
+
+    expression.evaluate(at, {name: partial(watch, name) for name in NUMPY})
+    return not any(hazards)
 
 
 def mean_graph(
@@ -92,34 +80,17 @@ def mean_graph(
     return mean
 
 
-_NEAR = 4  # standard deviations, within which a bound shapes the posterior
-
-
-class _Unknown(NamedTuple):
-    """A parameter or the noise."""
-
-    name: str
-    scalars: Array  # positions among all the parameters and then the noise
-    dims: tuple[str, ...]
-    bounds: tuple[float, float]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.scalars.shape if self.dims else ()
-
-
 def to_pymc(regression: Regression, priors: Mapping[str, Any] | None) -> Any:
     """Do what `Model.to_pymc` documents."""
-    if not isinstance(regression.curve, SymbolicCurve):
+    if regression.curve.expression is None:
         raise TypeError(
             f"{regression.text} could not be traced, so it has no PyTensor form. Write it as a "
             "formula, or with elementwise NumPy functions alone (np.where in place of if, no math "
             "module, no loops over rows, no solvers), or build the pm.Model by hand."
         )
     unknowns = _unknowns(regression)
-    if fixed := [
-        name for name in regression.fixed if isinstance(priors, Mapping) and name in priors
-    ]:
+    named = priors if isinstance(priors, Mapping) else {}
+    if fixed := [name for name in regression.fixed if name in named]:
         raise ValueError(
             f"priors names {quoted(fixed)}, which is fixed. Remove it from one of them."
         )
@@ -129,33 +100,27 @@ def to_pymc(regression: Regression, priors: Mapping[str, Any] | None) -> Any:
     gaussian = _approximation(regression, optimum)
     coords = {stored[name]: group.levels.tolist() for name, group in regression.groups.items()}
     coords[ROW_DIM] = regression.frame.kept.tolist()
-    with uncompiled():
-        chosen = {u.name: _prior(u, given, gaussian, coords) for u in unknowns}
-        with pm.Model(coords=coords, model=None) as model:
-            variables = _variables(unknowns, chosen, given, gaussian)
-            _likelihood(regression, optimum, variables)
-    messages = list(notes.values())
+    with uncompiled(), pm.Model(coords=coords, model=None) as model:
+        variables = add_variables(unknowns, given, gaussian, coords)
+        _likelihood(regression, optimum, variables)
+    warn(*notes)
     if optimum.exact and regression.noise_name not in given:
-        messages.append(
-            "The curve fits the data exactly, so the posterior of the noise has no lower end and "
-            f"NUTS will not converge. Give {regression.noise_name!r} a prior that excludes zero."
-        )
-    warn(*messages)
+        warn(of_pymc.EXACT_FIT_EXPORTED(noise=regression.noise_name))
     return model
 
 
-def _unknowns(regression: Regression) -> list[_Unknown]:
+def _unknowns(regression: Regression) -> list[Unknown]:
     unknowns, first = [], 0
     for p in regression.parameters:
         dims = () if p.group is None else (regression.stored_names[p.group],)
-        unknowns.append(_Unknown(p.name, first + np.arange(p.start.size), dims, (p.lower, p.upper)))
+        unknowns.append(Unknown(p.name, first + np.arange(p.start.size), dims, (p.lower, p.upper)))
         first += p.start.size
-    return [*unknowns, _Unknown(regression.noise_name, np.array([first]), (), (0.0, np.inf))]
+    return [*unknowns, Unknown(regression.noise_name, np.array([first]), (), (0.0, np.inf))]
 
 
 def _approximation(regression: Regression, optimum: Optima) -> Gaussian:
     """The likelihood as a normal density, in units of the standard errors."""
-    noise = max(np.sqrt(optimum.variance), 1e-8 * np.abs(regression.y).max()) or 1.0
+    noise = max(np.sqrt(optimum.variance), _LEAST_NOISE * np.abs(regression.y).max()) or 1.0
     errors = noise * np.sqrt(np.diag(optimum.unit_cov))
     # An undetermined parameter has no standard error. Its default prior spans its own size.
     vague = np.maximum(np.abs(optimum.theta) / WIDTH, np.maximum(errors, optimum.scale))
@@ -169,82 +134,9 @@ def _approximation(regression: Regression, optimum: Optima) -> Gaussian:
     return Gaussian(np.r_[optimum.theta, noise], np.r_[errors, noise], mean, cov)
 
 
-def _prior(
-    unknown: _Unknown, given: dict[str, Any], gaussian: Gaussian, coords: dict[str, Any]
-) -> Prior | None:
-    name, scalars, _, bounds = unknown
-    estimate, error = (a[scalars].reshape(unknown.shape) for a in (gaussian.origin, gaussian.unit))
-    if name in given:
-        prior = user_prior(name, given[name], unknown.shape, bounds, coords)
-    elif scalars[0] == gaussian.origin.size - 1:
-        prior = default_noise_prior(estimate)
-    else:
-        prior = default_prior(estimate, error, *bounds)
-    if prior is not None and (name in given or np.isfinite(bounds).any()):
-        gaussian.absorb(prior, scalars)
-    return prior
-
-
-def _variables(
-    unknowns: list[_Unknown],
-    priors: dict[str, Prior | None],
-    given: dict[str, Any],
-    gaussian: Gaussian,
-) -> dict[str, Any]:
-    """Add the free variables to the model in context."""
-    mean = gaussian.origin + gaussian.unit * gaussian.mean
-    sd = gaussian.unit * np.sqrt(np.diag(gaussian.cov))
-
-    def turn(u: _Unknown) -> tuple[bool, bool]:
-        """Those that a bound shapes come first. Levels are independent given shared parameters."""
-        if (prior := priors[u.name]) is None:
-            return False, False
-        room = np.minimum(mean[u.scalars] - prior.lower, prior.upper - mean[u.scalars])
-        return not np.any(room < _NEAR * sd[u.scalars]), bool(u.dims)
-
-    variables: dict[str, Any] = {}
-    before: list[_Unknown] = []
-    for u in [*sorted(unknowns[:-1], key=turn), unknowns[-1]]:
-        prior, is_noise = priors[u.name], u is unknowns[-1]
-        if prior is None:
-            variables[u.name] = _as_given(u, given[u.name], is_noise)
-        else:
-            parents = [] if is_noise else before
-            known = np.concatenate([np.zeros(0, int), *(b.scalars for b in parents)])
-            slopes, spread = gaussian.conditional(u.scalars, known)
-            shift = pt.zeros(u.scalars.shape, "float64")
-            for b in parents:
-                gap = pt.atleast_1d(variables[b.name]) - mean[b.scalars]
-                shift = shift + (slopes[:, np.isin(known, b.scalars)] * gap).sum(-1)
-            # The noise's posterior is skewed, and nearer to normal on a logarithmic scale.
-            softness = 4 * mean[u.scalars] if is_noise else sd[u.scalars]
-            arrays = mean[u.scalars], spread, softness, prior.lower, prior.upper
-            transform = Whitened(*(a.reshape(u.shape) for a in arrays))
-            shift = shift if u.dims else shift[0]
-            variables[u.name] = whitened_variable(u.name, prior, transform, shift, u.dims)
-        before.append(u)
-    return variables
-
-
-def _as_given(unknown: _Unknown, prior: Any, is_noise: bool) -> Any:
-    """A multivariate or hierarchical prior, which keeps PyMC's own transform and start."""
-    model, name = pm.modelcontext(None), unknown.name
-    if np.isfinite(unknown.bounds).any() and not is_noise:
-        raise ValueError(
-            f"The prior of {name!r} is multivariate or has variables of its own, so it cannot be "
-            "truncated by the bounds. Leave out the bounds, and build them into the prior."
-        )
-    variable = prior if isinstance(prior, pt.TensorVariable) else prior(name)
-    if name not in model.named_vars:
-        return model.register_rv(variable.owner.clone().default_output(), name, dims=unknown.dims)
-    if unknown.dims:
-        model.named_vars_to_dims[name] = unknown.dims
-    return variable
-
-
 def _likelihood(regression: Regression, optimum: Optima, variables: dict[str, Any]) -> None:
     """Add the data and the response to the model in context."""
-    assert isinstance(regression.curve, SymbolicCurve)
+    assert regression.curve.expression is not None
     stored, model = regression.stored_names, pm.modelcontext(None)
     taken = {*stored.values(), *variables}
 
@@ -276,4 +168,4 @@ def _likelihood(regression: Regression, optimum: Optima, variables: dict[str, An
     response = stored[regression.response]
     if response in model.named_vars:  # also a predictor, or the column of sigma
         response = storable(response, taken)
-    pm.Normal(response, mean, noise, observed=regression.y.copy(), dims=ROW_DIM)
+    regression.family.pymc_likelihood(response, mean, noise, regression.y.copy(), ROW_DIM)

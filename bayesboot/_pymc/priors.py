@@ -5,7 +5,7 @@ each given the variables before it, so that NUTS meets neither units nor correla
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -22,6 +22,24 @@ from bayesboot._pymc.reading import support, unchecked
 
 WIDTH = 100  # of a parameter's default prior, in standard errors
 NOISE_WIDTH = 10  # of the noise's, in residual standard deviations
+_NEAR = 4  # standard deviations, within which a bound shapes the posterior
+_NOISE_SOFTNESS = 4  # times its mean: the noise is nearer to normal on a logarithmic scale
+_OFFSETS = np.geomspace(1e-9, 1e9, 1500)  # in standard errors: resolves a prior of any width
+_LEAST_VARIANCE = 1e-12  # share that a sharp prior leaves, so the covariance stays regular
+_JITTER = 1e-14  # keeps a correlation matrix invertible in rounding
+
+
+class Unknown(NamedTuple):
+    """A parameter or the noise."""
+
+    name: str
+    scalars: Array  # positions among all the parameters and then the noise
+    dims: tuple[str, ...]
+    bounds: tuple[float, float]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.scalars.shape if self.dims else ()
 
 
 @dataclass(frozen=True)
@@ -53,7 +71,7 @@ class Prior:
         return np.broadcast_to(evaluate([point])[0], self.lower.shape)
 
 
-def default_prior(estimate: Array, error: Array, lower: float, upper: float) -> Prior:
+def _default_prior(estimate: Array, error: Array, lower: float, upper: float) -> Prior:
     """Normal around the estimate, within the bounds."""
     dist = pm.Normal.dist(estimate, WIDTH * error)
     if np.isfinite([lower, upper]).any():
@@ -63,12 +81,7 @@ def default_prior(estimate: Array, error: Array, lower: float, upper: float) -> 
     return Prior(dist, np.full(estimate.size, lower), np.full(estimate.size, upper))
 
 
-def default_noise_prior(estimate: Array) -> Prior:
-    """Half normal."""
-    return Prior(pm.HalfNormal.dist(NOISE_WIDTH * estimate), np.zeros(1), np.full(1, np.inf))
-
-
-def _trial(name: str, given: Any, coords: dict[str, Any]) -> tuple[Any, bool]:
+def _call_in_scratch_model(name: str, given: Any, coords: dict[str, Any]) -> tuple[Any, bool]:
     """What a callable makes, and whether that is one distribution with no variables of its own."""
     with pm.Model(coords=coords, model=None) as scratch:
         made = given(name)
@@ -84,25 +97,19 @@ def _trial(name: str, given: Any, coords: dict[str, Any]) -> tuple[Any, bool]:
     return made, simple
 
 
-def user_prior(
-    name: str,
-    given: Any,
-    shape: tuple[int, ...],
-    bounds: tuple[float, float],
-    coords: dict[str, Any],
-) -> Prior | None:
+def _user_prior(unknown: Unknown, given: Any, coords: dict[str, Any]) -> Prior | None:
     """The user's prior within the bounds; None if it must enter the model as it is."""
+    name, shape, bounds = unknown.name, unknown.shape, unknown.bounds
     dist, simple = given, True
     if isinstance(given, pt.TensorVariable):
-        if any(
-            v.name and v.owner and isinstance(v.owner.op, MeasurableOp) for v in ancestors([given])
-        ):
+        named = [v for v in ancestors([given]) if v.name and v.owner]
+        if any(isinstance(v.owner.op, MeasurableOp) for v in named):
             raise ValueError(
                 f"The prior of {name!r} is or uses a variable of another model. Write it with "
                 ".dist(), or as lambda name: pm.Normal(name, ...)."
             )
     elif callable(given) and not isinstance(given, type):
-        dist, simple = _trial(name, given, coords)
+        dist, simple = _call_in_scratch_model(name, given, coords)
     if simple and not isinstance(getattr(getattr(dist, "owner", None), "op", None), MeasurableOp):
         raise TypeError(
             f"The prior of {name!r} must be a distribution such as pm.Normal.dist(0, 1), or a "
@@ -111,9 +118,8 @@ def user_prior(
         )
     if not dist.dtype.startswith("float"):
         raise ValueError(f"The prior of {name!r} is discrete; give it a continuous one.")
-    found = tuple(
-        evaluate([rewrite_graph(dist.shape, include=("canonicalize", "ShapeOpt"))])[0].tolist()
-    )
+    symbolic_shape = rewrite_graph(dist.shape, include=("canonicalize", "ShapeOpt"))
+    found = tuple(evaluate([symbolic_shape])[0].tolist())
     ends = support(dist) if simple and not getattr(dist.owner.op, "ndim_supp", 0) else None
     if found != shape and (ends is None or found not in ((), (1,) * len(shape))):
         raise ValueError(
@@ -138,9 +144,6 @@ def user_prior(
         except NotImplementedError:
             pass
     return Prior(dist, lower, upper, cut=True)
-
-
-_OFFSETS = np.geomspace(1e-9, 1e9, 1500)
 
 
 @dataclass
@@ -168,8 +171,9 @@ class Gaussian:
             if not (finite := np.isfinite(weight)).any():
                 continue
             points, weight = points[finite], np.exp(weight[finite] - weight[finite].max())
-            mean = np.average(points, weights=weight)
-            narrowed = max(np.average((points - mean) ** 2, weights=weight), 1e-12 * variance)
+            weight /= weight.sum()
+            mean = weight @ points
+            narrowed = max(weight @ (points - mean) ** 2, _LEAST_VARIANCE * variance)
             slope = self.cov[j] / variance
             self.mean = self.mean + slope * (mean - self.mean[j])
             self.cov = self.cov - np.outer(slope, slope) * (variance - narrowed)
@@ -177,10 +181,10 @@ class Gaussian:
     def conditional(self, scalars: Array, given: Array) -> tuple[Array, Array]:
         """The regression of some scalars on others, and their remaining standard deviations."""
         sd = np.sqrt(np.diag(self.cov))
-        correlation = self.cov / np.outer(sd, sd) + 1e-14 * np.eye(sd.size)
+        correlation = self.cov / np.outer(sd, sd) + _JITTER * np.eye(sd.size)
         cross = correlation[np.ix_(given, scalars)]
         slopes = np.linalg.solve(correlation[np.ix_(given, given)], cross)
-        rest = np.sqrt((1 - (slopes * cross).sum(0)).clip(min=1e-14))
+        rest = np.sqrt((1 - (slopes * cross).sum(0)).clip(min=_JITTER))
         sd = sd * self.unit
         return (slopes * sd[scalars] / sd[given, None]).T, rest * sd[scalars]
 
@@ -199,13 +203,13 @@ class Whitened(Transform):
     ) -> None:
         self.support, self.softness, self.spread = (lower, upper), softness, spread
         # Each finite bound, with the sign of the way inwards.
-        self.walls = [(e, s) for e, s in ((lower, 1), (upper, -1)) if np.isfinite(e).any()]
+        self.ends = [(e, s) for e, s in ((lower, 1), (upper, -1)) if np.isfinite(e).any()]
         centre = self._unbend(pt.as_tensor(mean))
         self.centre, log_slope = evaluate([centre, self._log_slope(centre)])
         self.slope = np.exp(log_slope)
 
     def _depths(self, x: Any) -> list[tuple[Any, int]]:
-        return [(sign * (x - end) / self.softness, sign) for end, sign in self.walls]
+        return [(sign * (x - end) / self.softness, sign) for end, sign in self.ends]
 
     def _unbend(self, x: Any) -> Any:
         return x + sum(s * self.softness * pt.log1mexp(-depth) for depth, s in self._depths(x))
@@ -215,36 +219,35 @@ class Whitened(Transform):
         constant = pt.zeros_like(t) + np.log(-np.expm1(-span))
         return constant - sum(pt.softplus(-depth) for depth, _ in self._depths(t))
 
+    def _shift(self, inputs: tuple[Any, ...]) -> Any:
+        return next(v for v in inputs if getattr(v, "dtype", "") == "float64")
+
     def _straight(self, value: Any, inputs: tuple[Any, ...]) -> Any:
-        return self.centre + (_shift(inputs) + self.spread * value) / self.slope
+        return self.centre + (self._shift(inputs) + self.spread * value) / self.slope
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        """The variable."""
+        """The variable, from the value that the sampler moves."""
         t = self._straight(value, inputs)
-        pushes = [s * self.softness * pt.softplus(-depth) for depth, s in self._depths(t)]
+        depths = self._depths(t)
+        pushes = [s * self.softness * pt.softplus(-depth) for depth, s in depths]
         x = t + sum(pushes)
         # Beyond a bound that sum cancels, so measure from the bound itself.
-        for k, ((depth, sign), (end, _)) in enumerate(
-            zip(self._depths(t), self.walls, strict=True)
-        ):
+        for k, ((depth, sign), (end, _)) in enumerate(zip(depths, self.ends, strict=True)):
             near = np.where(np.isfinite(end), end, 0) + sign * self.softness * pt.softplus(depth)
             x = pt.switch(depth < 0, near + sum(pushes[:k] + pushes[k + 1 :]), x)
         return x
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        """What the sampler moves."""
-        return ((self._unbend(value) - self.centre) * self.slope - _shift(inputs)) / self.spread
+        """The value that the sampler moves, from the variable."""
+        straight = self._unbend(value)
+        return ((straight - self.centre) * self.slope - self._shift(inputs)) / self.spread
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        """Of `backward`, for each scalar."""
+        """The log derivative of `backward`, for each scalar."""
         return self._log_slope(self._straight(value, inputs)) + np.log(self.spread / self.slope)
 
 
-def _shift(inputs: tuple[Any, ...]) -> Any:
-    return next(v for v in inputs if getattr(v, "dtype", "") == "float64")
-
-
-def whitened_variable(
+def _whitened_variable(
     name: str, prior: Prior, transform: Whitened, shift: Any, dims: tuple[str, ...]
 ) -> Any:
     """Add a free variable with exactly this prior to the model in context.
@@ -266,3 +269,73 @@ def whitened_variable(
         shape=shape,
         dims=dims or None,
     )
+
+
+def _prior(
+    unknown: Unknown, given: dict[str, Any], gaussian: Gaussian, coords: dict[str, Any]
+) -> Prior | None:
+    name, scalars, _, bounds = unknown
+    estimate, error = (a[scalars].reshape(unknown.shape) for a in (gaussian.origin, gaussian.unit))
+    if name in given:
+        prior = _user_prior(unknown, given[name], coords)
+    elif scalars[0] == gaussian.origin.size - 1:
+        prior = Prior(pm.HalfNormal.dist(NOISE_WIDTH * estimate), np.zeros(1), np.full(1, np.inf))
+    else:
+        prior = _default_prior(estimate, error, *bounds)
+    if prior is not None and (name in given or np.isfinite(bounds).any()):
+        gaussian.absorb(prior, scalars)
+    return prior
+
+
+def add_variables(
+    unknowns: list[Unknown], given: dict[str, Any], gaussian: Gaussian, coords: dict[str, Any]
+) -> dict[str, Any]:
+    """Add the free variables to the model in context. `given` holds the user's priors."""
+    priors = {u.name: _prior(u, given, gaussian, coords) for u in unknowns}
+    mean = gaussian.origin + gaussian.unit * gaussian.mean
+    sd = gaussian.unit * np.sqrt(np.diag(gaussian.cov))
+
+    def position(u: Unknown) -> tuple[bool, bool]:
+        """Those that a bound shapes come first. Levels are independent given shared parameters."""
+        if (prior := priors[u.name]) is None:
+            return False, False
+        room = np.minimum(mean[u.scalars] - prior.lower, prior.upper - mean[u.scalars])
+        return not np.any(room < _NEAR * sd[u.scalars]), bool(u.dims)
+
+    variables: dict[str, Any] = {}
+    before: list[Unknown] = []
+    for u in [*sorted(unknowns[:-1], key=position), unknowns[-1]]:
+        prior, is_noise = priors[u.name], u is unknowns[-1]
+        if prior is None:
+            variables[u.name] = _as_given(u, given[u.name], is_noise)
+        else:
+            parents = [] if is_noise else before
+            known = np.concatenate([np.zeros(0, int), *(b.scalars for b in parents)])
+            slopes, spread = gaussian.conditional(u.scalars, known)
+            shift = pt.zeros(u.scalars.shape, "float64")
+            for b in parents:
+                gap = pt.atleast_1d(variables[b.name]) - mean[b.scalars]
+                shift = shift + (slopes[:, np.isin(known, b.scalars)] * gap).sum(-1)
+            softness = _NOISE_SOFTNESS * mean[u.scalars] if is_noise else sd[u.scalars]
+            arrays = mean[u.scalars], spread, softness, prior.lower, prior.upper
+            transform = Whitened(*(a.reshape(u.shape) for a in arrays))
+            shift = shift if u.dims else shift[0]
+            variables[u.name] = _whitened_variable(u.name, prior, transform, shift, u.dims)
+        before.append(u)
+    return variables
+
+
+def _as_given(unknown: Unknown, prior: Any, is_noise: bool) -> Any:
+    """A multivariate or hierarchical prior, which keeps PyMC's own transform and start."""
+    model, name = pm.modelcontext(None), unknown.name
+    if np.isfinite(unknown.bounds).any() and not is_noise:
+        raise ValueError(
+            f"The prior of {name!r} is multivariate or has variables of its own, so it cannot be "
+            "truncated by the bounds. Leave out the bounds, and build them into the prior."
+        )
+    variable = prior if isinstance(prior, pt.TensorVariable) else prior(name)
+    if name not in model.named_vars:
+        return model.register_rv(variable.owner.clone().default_output(), name, dims=unknown.dims)
+    if unknown.dims:
+        model.named_vars_to_dims[name] = unknown.dims
+    return variable

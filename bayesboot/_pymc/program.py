@@ -32,6 +32,12 @@ from scipy import special
 from bayesboot._arrays import Array
 
 _PERFORMING = threading.RLock()  # an operation with an inner graph keeps its state on itself
+_SLAB = 2**16  # elements in one intermediate array, so that it stays in the cache
+_STEP = 1e-5  # relative, of a central difference: about the cube root of the rounding error
+_NEAR_ZERO, _UNIT_AT_ZERO = 1e-12, 1e-3  # a value this small is stepped as one of that size
+
+#: What PyTensor raises for an operation without a derivative.
+NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError)
 
 
 @contextmanager
@@ -73,7 +79,7 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {"Sum": np.sum, "All": np.all, "Any
 
 
 @dataclass(frozen=True)
-class _Elementwise:
+class _NumPyCall:
     function: Callable[..., Any]
     dtypes: tuple[str | None, ...]  # to convert operands to: NumPy's log of an int8 is a float16
 
@@ -87,12 +93,8 @@ def _shuffle(axes: tuple[int, ...], pattern: tuple[Any, ...], x: Array) -> list[
     return [x.transpose(axes).reshape([1 if i == "x" else x.shape[i] for i in pattern])]
 
 
-def _reduce(function: Callable[..., Any], axis: Any, x: Array) -> list[Array]:
-    return [function(x, axis=axis)]
-
-
 def _solve_triangular(op: Any, matrix: Array, right: Array) -> list[Array]:
-    """By substitution across the batch, which would otherwise be a call for each row of data."""
+    """Substitute across the whole batch, where PyTensor makes a call for each row of data."""
     size = matrix.shape[-1]
     right = right[..., None] if op.b_ndim == 1 else right
     found = np.zeros(np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]) + right.shape[-2:])
@@ -103,14 +105,7 @@ def _solve_triangular(op: Any, matrix: Array, right: Array) -> list[Array]:
     return [found[..., 0] if op.b_ndim == 1 else found]
 
 
-def has_fast_batch(op: Any) -> bool:
-    """Whether a `Blockwise` runs without a loop in Python."""
-    core = op.core_op
-    spec = op.gufunc_spec or getattr(core, "gufunc_spec", None)
-    return bool(spec) or type(core).__name__ == "SolveTriangular"
-
-
-class Performed:
+class _Fallback:
     """Any other operation, through its own Python implementation."""
 
     def __init__(self, op: Any, inputs: list[Any], outputs: list[Any]) -> None:
@@ -120,12 +115,12 @@ class Performed:
         self.prepared = False
 
     @classmethod
-    def of(cls, node: Any) -> "Performed":
-        """What a node does."""
+    def of(cls, node: Any) -> "_Fallback":
+        """The operation of a node."""
         return cls(node.op, [v.type for v in node.inputs], [v.type for v in node.outputs])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Performed, self.types
+        return _Fallback, self.types
 
     def __call__(self, *operands: Any) -> list[Any]:
         """The node's outputs."""
@@ -149,6 +144,11 @@ def scalar_name(node: Any) -> str:
     return type(node.op.scalar_op).__name__ if isinstance(node.op, Elemwise) else ""
 
 
+def operations(graphs: Sequence[Any], *names: str) -> list[Any]:
+    """The elementwise nodes of some graphs that have one of these `scalar_name`s."""
+    return [v.owner for v in ancestors(graphs) if v.owner and scalar_name(v.owner) in names]
+
+
 def _implementation(node: Any) -> Callable[..., list[Any]]:
     op, name = node.op, scalar_name(node)
     if name and len(node.outputs) == 1:
@@ -161,14 +161,14 @@ def _implementation(node: Any) -> Callable[..., list[Any]]:
             dtypes = [None if keep or v.dtype == wanted else wanted for v in node.inputs]
             if name in ("Switch", "Second", "PolyGamma"):
                 dtypes[0] = None
-            return _Elementwise(function, tuple(dtypes))
+            return _NumPyCall(function, tuple(dtypes))
     if isinstance(op, DimShuffle):
         return partial(_shuffle, (*op.shuffle, *op.drop), tuple(op.new_order))
     if type(op).__name__ in _REDUCTIONS:
-        return partial(_reduce, _REDUCTIONS[type(op).__name__], op.axis)
+        return _NumPyCall(partial(_REDUCTIONS[type(op).__name__], axis=op.axis), (None,))
     if isinstance(op, Blockwise) and type(op.core_op).__name__ == "SolveTriangular":
         return partial(_solve_triangular, op.core_op)
-    return Performed.of(node)
+    return _Fallback.of(node)
 
 
 class _Step(NamedTuple):
@@ -176,7 +176,7 @@ class _Step(NamedTuple):
     operands: tuple[int, ...]
     results: tuple[int, ...]
     factors: int  # how many leading operands make a derivative zero by being zero
-    expiring: list[int]
+    expiring: list[int]  # the values that this step is the last to use
 
 
 class Program:
@@ -263,7 +263,7 @@ class _Looped(Op):
     """An operation that PyTensor cannot batch, applied to one point after another."""
 
     def __init__(self, node: Any, batched: list[bool]) -> None:
-        self.core, self.batched = Performed.of(node), batched
+        self.core, self.batched = _Fallback.of(node), batched
         self.results = [(v.dtype, v.type.shape) for v in node.outputs]
 
     def make_node(self, *inputs: Any) -> Any:
@@ -299,13 +299,15 @@ def _lift_node(node: Any, operands: list[Any]) -> Sequence[Any]:
         return _Looped(node, batched).make_node(*operands).outputs
     # PyTensor's own loop is slower, and refuses to broadcast an axis that happens to have length 1.
     op = getattr(results[0].owner, "op", None)
-    if isinstance(op, Blockwise) and op.core_op == node.op and not has_fast_batch(op):
-        return _Looped(node, batched).make_node(*operands).outputs
+    if isinstance(op, Blockwise) and op.core_op == node.op:
+        vectorized = op.gufunc_spec or getattr(node.op, "gufunc_spec", None)
+        if not vectorized and type(node.op).__name__ != "SolveTriangular":
+            return _Looped(node, batched).make_node(*operands).outputs
     return results
 
 
 def lift(graphs: Sequence[Any], lifted: dict[Any, Any]) -> list[Any]:
-    """The graphs with other inputs, which may have the two axes. Results may lack them."""
+    """The graphs on inputs with leading axes for points and tangents. Results may lack them."""
     # PyTensor infers some shapes from all of a node's ancestors, which takes quadratic time. So
     # each node is built on stand-ins for its operands, and they are joined up at the end.
     made, behind = dict(lifted), {}
@@ -323,12 +325,6 @@ def lift(graphs: Sequence[Any], lifted: dict[Any, Any]) -> list[Any]:
     return [behind.get(result, result) for result in results]
 
 
-_SLAB = 2**16  # elements in one intermediate array, so that it stays in the cache
-
-#: What PyTensor raises for an operation without a derivative.
-NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError)
-
-
 def gradient(cost: Any, inputs: Sequence[Any]) -> list[Any]:
     """The gradient of a scalar, with zeros for the inputs that it does not depend on."""
     return list(pt.grad(cost, list(inputs), disconnected_inputs="ignore"))
@@ -338,28 +334,17 @@ def _inner(left: Sequence[Any], right: Sequence[Any]) -> Any:
     return sum(((a * b).sum() for a, b in zip(left, right, strict=True)), pt.constant(0.0))
 
 
-def _lifted(variable: Any, lead: tuple[int | None, int | None]) -> Any:
-    return pt.tensor(dtype=variable.dtype, shape=(*lead, *variable.type.shape))
-
-
-def _split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+def split_inputs(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Cut the last axis into arrays of these shapes."""
     parts = np.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1], -1)
-    return [part.reshape(*flat.shape[:2], *s) for part, s in zip(parts, shapes, strict=True)]
+    return [part.reshape(flat.shape[:-1] + s) for part, s in zip(parts, shapes, strict=True)]
 
 
 class Batched:
-    """Outputs, flattened and joined, at points that are rows of all the inputs joined.
+    """A `Program` over a batch of points. A point is all the inputs, flattened and joined.
 
-    Parameters
-    ----------
-    inputs, outputs : list of TensorVariable
-        The inputs have static shapes.
-    width : int
-        The size of the largest intermediate value at one point, roughly.
-    derivatives : int, optional
-        As for `Program`.
-    tangents : list of TensorVariable
-        Further inputs, which take several values at each point.
+    Inputs have static shapes. `width` is roughly the size of the largest intermediate value at
+    one point. `tangents` are further inputs, which take several values at each point.
     """
 
     def __init__(
@@ -373,8 +358,8 @@ class Batched:
         self.width, self.ndims = width, [output.ndim for output in outputs]
         self.shapes = [v.type.shape for v in inputs]
         self.tangent_shapes = [v.type.shape for v in tangents]
-        lifted = {v: _lifted(v, (None, 1)) for v in inputs}
-        lifted |= {v: _lifted(v, (1, None)) for v in tangents}
+        lifted = {v: pt.tensor(dtype=v.dtype, shape=(None, 1, *v.type.shape)) for v in inputs}
+        lifted |= {v: pt.tensor(dtype=v.dtype, shape=(1, None, *v.type.shape)) for v in tangents}
         graphs = lift(outputs, lifted)
         self.program = Program(list(lifted.values()), graphs, derivatives)
 
@@ -386,19 +371,14 @@ class Batched:
         """From (B, p) and the tangents' values (d, q) to (B, d, m)."""
         across = int(np.clip(_SLAB // self.width, 1, len(directions)))
         down = max(_SLAB // (self.width * across), 1)
-        slabs = [
-            [
-                self._slab(points[b : b + down], directions[d : d + across])
-                for d in range(0, len(directions), across)
-            ]
-            for b in range(0, len(points), down)
-        ]
-        return np.concatenate([np.concatenate(row, axis=1) for row in slabs])
+        parts = np.split(directions, range(across, len(directions), across))
+        blocks = np.split(points, range(down, len(points), down))
+        return np.vstack([np.hstack([self._slab(block, d) for d in parts]) for block in blocks])
 
     def _slab(self, points: Array, directions: Array) -> Array:
-        arrays = _split(points[:, None], self.shapes)
+        arrays = split_inputs(points[:, None], self.shapes)
         if self.tangent_shapes:
-            arrays += _split(directions[None], self.tangent_shapes)
+            arrays += split_inputs(directions[None], self.tangent_shapes)
         lead, flat = (len(points), len(directions)), []
         try:
             results = self.program(*arrays)
@@ -420,8 +400,8 @@ class Batched:
 class Jacobian:
     """The derivatives of some outputs in the `inputs`; points also hold the `others`.
 
-    They are differences where an operation lacks the derivative, or loops. Outputs that are a
-    gradient are `symmetric`, which saves a pass.
+    Finite differences stand in where an operation has no derivative, or loops. If the outputs are
+    a gradient, `symmetric` saves a pass.
     """
 
     def __init__(
@@ -454,7 +434,7 @@ class Jacobian:
         """From (B, p and the others) to (B, p, m)."""
         if self.exact:
             return self.function.along(points, np.eye(self.size))
-        steps = 1e-5 * np.where(np.abs(points) > 1e-12, np.abs(points), 1e-3)
+        steps = _STEP * np.where(np.abs(points) > _NEAR_ZERO, np.abs(points), _UNIT_AT_ZERO)
         columns = []
         for j in range(self.size):
             move = steps * (np.arange(points.shape[1]) == j)

@@ -28,18 +28,26 @@ from scipy import special
 from bayesboot._arrays import Array
 from bayesboot._diagnostics.warning import listing, quoted, suggestion
 from bayesboot._io.frame import Labels, as_labels, as_series
-from bayesboot._pymc.program import evaluate, scalar_name
+from bayesboot._pymc.program import evaluate, split_inputs
 from bayesboot._results.container import scalar_label
+
+_FIXED_SUPPORTS = {
+    "LogTransform": (0.0, np.inf),
+    "LogExpM1": (0.0, np.inf),
+    "LogOddsTransform": (0.0, 1.0),
+}
+_MOST_NAMED = 8  # observations in a message
+_LARGE_NU, _LARGE_ALPHA = 1e3, 1e6  # beyond these a difference cancels, and its series is used
 
 #: The rows of R, with RᵀR the information of one observation, from the parameters' values.
 Root = Callable[..., list[list[Array | float]]]
 
 
-class Family(NamedTuple):
-    """A likelihood whose information is known."""
+class Likelihood(NamedTuple):
+    """A distribution whose Fisher information is known."""
 
     root: Root
-    linear: bool = False  # its curvature in the mean does not depend on the shape of the noise
+    glm: bool = False  # its curvature in the mean does not depend on the shape of the noise
     location: int | None = None  # positions among the parameters
     scale: int | None = None
 
@@ -49,7 +57,7 @@ def _student(nu: Array, mu: Array, sigma: Array) -> list[list[Array | float]]:
     cross = -2 / ((nu + 1) * (nu + 3)) / of_scale
     own = (special.polygamma(1, nu / 2) - special.polygamma(1, (nu + 1) / 2)) / 4
     own -= (nu + 5) / (2 * nu * (nu + 1) * (nu + 3))
-    rest = np.where(nu < 1e3, own - cross**2, 1.5 / nu**4)  # the difference cancels for large nu
+    rest = np.where(nu < _LARGE_NU, own - cross**2, 1.5 / nu**4)
     return [
         [0, np.sqrt((nu + 1) / (nu + 3)) / sigma, 0],
         [cross, 0, of_scale / sigma],
@@ -58,7 +66,7 @@ def _student(nu: Array, mu: Array, sigma: Array) -> list[list[Array | float]]:
 
 
 def _gamma(alpha: Array, scale: Array) -> list[list[Array | float]]:
-    rest = np.where(alpha < 1e6, special.polygamma(1, alpha) - 1 / alpha, 0.5 / alpha**2)
+    rest = np.where(alpha < _LARGE_ALPHA, special.polygamma(1, alpha) - 1 / alpha, 0.5 / alpha**2)
     return [[alpha**-0.5, alpha**0.5 / scale], [np.sqrt(rest), 0]]
 
 
@@ -67,26 +75,26 @@ def _negative_binomial(n: Array, p: Array) -> list[list[Array | float]]:
     return [[np.sqrt((1 - p) / n), -np.sqrt(n / (1 - p)) / p], [(1 - p) / n / np.sqrt(2), 0]]
 
 
-_NORMAL = Family(lambda mu, sigma: [[1 / sigma, 0], [0, np.sqrt(2) / sigma]], True, 0, 1)
+_NORMAL = Likelihood(lambda mu, sigma: [[1 / sigma, 0], [0, np.sqrt(2) / sigma]], True, 0, 1)
 _FAMILIES = {
     pm.Normal: _NORMAL,
     pm.LogNormal: _NORMAL,
-    pm.Poisson: Family(lambda mu: [[mu**-0.5]], True),
-    pm.Bernoulli: Family(lambda p: [[(p * (1 - p)) ** -0.5]], True),
-    pm.Binomial: Family(lambda n, p: [[0, np.sqrt(n / (p * (1 - p)))]], True),
-    pm.StudentT: Family(_student, False, 1, 2),
-    pm.Exponential: Family(lambda scale: [[1 / scale]]),
-    pm.Gamma: Family(_gamma),
-    pm.NegativeBinomial: Family(_negative_binomial),
+    pm.Poisson: Likelihood(lambda mu: [[mu**-0.5]], True),
+    pm.Bernoulli: Likelihood(lambda p: [[(p * (1 - p)) ** -0.5]], True),
+    pm.Binomial: Likelihood(lambda n, p: [[0, np.sqrt(n / (p * (1 - p)))]], True),
+    pm.StudentT: Likelihood(_student, False, 1, 2),
+    pm.Exponential: Likelihood(lambda scale: [[1 / scale]]),
+    pm.Gamma: Likelihood(_gamma),
+    pm.NegativeBinomial: Likelihood(_negative_binomial),
 }
 
 
-def family_of(rv: Any) -> Family | None:
+def family_of(rv: Any) -> Likelihood | None:
     """The family of an observed variable, if it is a known one."""
     return next((f for kind, f in _FAMILIES.items() if isinstance(rv.owner.op, kind)), None)
 
 
-def information_rows(family: Family, values: Array, slopes: Array) -> Array:
+def information_rows(family: Likelihood, values: Array, slopes: Array) -> Array:
     """Rows (B, p, k, n) from the parameters' values (B, q, n) and derivatives (B, p, q, n)."""
     with np.errstate(all="ignore"):
         rows = [
@@ -99,13 +107,6 @@ def information_rows(family: Family, values: Array, slopes: Array) -> Array:
         ]
     # A probability that has rounded to 0 or 1 carries no information.
     return np.nan_to_num(np.stack(rows, axis=2), nan=0, posinf=0, neginf=0)
-
-
-_FIXED_SUPPORTS = {
-    "LogTransform": (0.0, np.inf),
-    "LogExpM1": (0.0, np.inf),
-    "LogOddsTransform": (0.0, 1.0),
-}
 
 
 class Free(NamedTuple):
@@ -126,7 +127,7 @@ class Observed(NamedTuple):
     data: Array
     shape: tuple[int, ...]  # of its independent rows
     logp: Any
-    family: Family | None
+    family: Likelihood | None
     parameters: list[Any]  # of a known family
 
 
@@ -142,22 +143,22 @@ class Graphs:
 
     @property
     def inputs(self) -> list[Any]:
-        """Those of the free variables."""
+        """The symbolic input of each free variable."""
         return [variable.input for variable in self.free]
+
+    def at(self, theta: Array, outputs: Sequence[Any]) -> list[Array]:
+        """The values of some graphs at a point, given as all the coordinates joined."""
+        parts = split_inputs(theta, [v.type.shape for v in self.inputs])
+        return evaluate(outputs, dict(zip(self.inputs, parts, strict=True)))
 
     def at_start(self, outputs: Sequence[Any]) -> list[Array]:
         """The values of some graphs at PyMC's initial point."""
-        return evaluate(outputs, {v.input: v.start.reshape(v.input.type.shape) for v in self.free})
+        return self.at(np.concatenate([v.start for v in self.free]), outputs)
 
     def reaching(self, outputs: Sequence[Any]) -> set[str]:
         """The free variables that some graphs depend on."""
         found = set(ancestors(outputs))
         return {variable.name for variable in self.free if variable.input in found}
-
-    def products(self) -> list[Any]:
-        """The multiplications within the likelihood."""
-        nodes = (v.owner for v in ancestors([v.logp for v in self.observed]) if v.owner)
-        return [node for node in nodes if scalar_name(node) == "Mul"]
 
 
 def _is_random(graphs: Sequence[Any]) -> bool:
@@ -177,7 +178,7 @@ def support(rv: Any, transform: Any = None) -> tuple[Array, Array] | None:
     return None if ends is None else (np.asarray(ends[0], float), np.asarray(ends[1], float))
 
 
-def _check(model: Any) -> None:
+def _refuse_unsupported(model: Any) -> None:
     if not model.observed_RVs:
         raise ValueError(
             "The model has no observed variable, so there are no observations to weight. Give "
@@ -247,14 +248,14 @@ def _frozen(graphs: list[Any]) -> list[Any]:
 
 def read(model: Any, prior: bool) -> Graphs:
     """The graphs of a model, which is left as it is."""
-    _check(model)
+    _refuse_unsupported(model)
     free, transforms = _free(model)
     values = {rv: variable.input for rv, variable in zip(model.free_RVs, free, strict=True)}
     values |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     mapping = {"rvs_to_values": values, "rvs_to_transforms": transforms}
-    weighed = [*model.observed_RVs, *(model.free_RVs if prior else ())]
-    logps = transformed_conditional_logp(weighed, jacobian=False, **mapping)
-    terms = {("logp", rv.name): logp for rv, logp in zip(weighed, logps, strict=True)}
+    scored = [*model.observed_RVs, *(model.free_RVs if prior else ())]
+    logps = transformed_conditional_logp(scored, jacobian=False, **mapping)
+    terms = {("logp", rv.name): logp for rv, logp in zip(scored, logps, strict=True)}
     plain: dict[Any, Any] = {("potential", v.name): v for v in model.potentials}
     plain |= {("value", v.name): v for v in (*model.free_RVs, *model.deterministics)}
     for rv in filter(family_of, model.observed_RVs):
@@ -328,12 +329,12 @@ class Labelling:
 
     def rows(self, which: Array) -> str:
         """Name some observations for a message."""
-        names = []
-        for row in which[:9]:
+        names = [""] * which.size  # a listing only counts those after the first few
+        for i, row in enumerate(which[:_MOST_NAMED]):
             k = np.searchsorted(self.first, row, side="right") - 1
             cell = np.unravel_index(row - self.first[k], self.observed[k].shape)
-            names.append(scalar_label(self.observed[k].name, cell))
-        return listing(names + [""] * (which.size - len(names)))
+            names[i] = scalar_label(self.observed[k].name, cell)
+        return listing(names, _MOST_NAMED)
 
     def labels(self, spec: Any, role: str) -> Labels:
         """The groups that an array gives, or that a `pm.Data` or a coord holds."""
@@ -347,11 +348,7 @@ class Labelling:
         name, n = f"{role} {spec!r}" if isinstance(spec, str) else role, self.first[-1]
         if isinstance(spec, str):
             spec = self._named(spec, role)
-        elif (
-            len(self.observed) == 1
-            and np.ndim(spec) > 1
-            and np.shape(spec) == self.observed[0].shape
-        ):
+        elif np.ndim(spec) > 1 and [np.shape(spec)] == [v.shape for v in self.observed]:
             spec = np.ravel(spec)
         series = as_series(name, spec)
         if len(series) != n:

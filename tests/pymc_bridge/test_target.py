@@ -1,6 +1,7 @@
 """`sample` on a PyMC model, against closed forms, SciPy and sandwich formulas."""
 
 import multiprocessing
+import re
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -241,20 +242,24 @@ def schools():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (schools, "scale 'tau' collapses"),
-        (lambda: normal(pm.Normal("b", 1, 0.05) * x), "determine 'b'"),
-        (lambda: normal(-pm.HalfNormal("b") * x), "'b' lies on the boundary"),
-        (lambda: normal((pm.Flat("a") + pm.Flat("b")) * x), "not identify 'a' and 'b'"),
-        (lambda: (pm.Flat("idle"), normal(pm.Flat("b"))), "curvature in 'idle'"),
-        (lambda: (normal(b := pm.Flat("b")), pm.Potential("q", -(b**2))), "'q' takes no weight"),
-        (lambda: (normal(b := pm.Flat("b")), pm.Deterministic("d", pt.log(b - 9))), "'d' is not"),
+        (lambda: normal(pm.Flat("b") ** 2 * x), "rival_mode: .* of 'b'"),
+        (schools, "collapsed_scale: .* 'tau' collapses"),
+        (lambda: normal(pm.Normal("b", 1, 0.05) * x), "prior_led: .* determine 'b'"),
+        (lambda: normal(-pm.HalfNormal("b") * x), "mode_on_boundary: .* 'b' lies"),
+        (lambda: normal((pm.Flat("a") + pm.Flat("b")) * x), "confounded: .* 'a' and 'b'"),
+        (lambda: (pm.Flat("idle"), normal(pm.Flat("b"))), "no_effect: .* in 'idle'"),
+        (lambda: (normal(b := pm.Flat("b")), pm.Potential("q", -(b**2))), "potential: .* 'q'"),
+        (
+            lambda: (normal(b := pm.Flat("b")), pm.Deterministic("d", pt.log(b - 9))),
+            "finite: .* 'd'",
+        ),
     ],
 )
 def test_warnings_name_the_variable(run, build, message):
     with pm.Model():
         build()
         result, said = run(draws=5)
-    assert message in said
+    assert re.search(message, said)
     assert all(np.isfinite(v).all() for v in result["posterior"].data_vars.values())
 
 
