@@ -131,8 +131,10 @@ def _examine_levels(target: Target, prepared: Prepared, tables: Linearization) -
     gradient = tables.term_gradient.reshape(len(prepared.levels), free.size, -1)
     for levels in tables.alike(range(len(prepared.levels))):
         sandwich = tables.sandwich(levels)
-        spread = sandwich.spread(gradient[levels][:, free, : tables.jacobian.shape[1]])
-        ratios[levels] = widening(spread, tables.unit_dof[levels, None], tables.tau[levels, None])
+        variances = sandwich.variances(gradient[levels][:, free, : tables.jacobian.shape[1]])
+        ratios[levels] = widening(
+            variances, tables.unit_dof[levels, None], tables.tau[levels, None]
+        )
         high = sandwich.leverage > _HIGH_LEVERAGE
         for d in np.flatnonzero(high.any(1) & (tables.variance[levels] > 0)):
             level = prepared.levels[levels[d]]

@@ -195,8 +195,8 @@ class StatisticTarget:
                 "data, or handle them in the function."
             )
         influence = _jackknife(evaluator, units, estimate)
-        spread = np.sqrt(np.nansum(influence**2, axis=0))
-        step = np.maximum(1e-3 * spread, 1e-8 * np.abs(estimate))
+        variances = np.sqrt(np.nansum(influence**2, axis=0))
+        step = np.maximum(1e-3 * variances, 1e-8 * np.abs(estimate))
         level = Level(
             *(rows, units, estimate, np.eye(estimate.size)),
             jacobian=influence,

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesboot._diagnostics.warning import printable
-from bayesboot._postprocess.interval import evidence_for, interval
+from bayesboot._postprocess.interval import interval, interval_inputs
 from bayesboot._results.container import Result
 from bayesboot._results.record import Record
 
@@ -33,9 +33,11 @@ class Report:
     def __init__(self, result: Result, prob: float, method: str) -> None:
         record = Record(result)
         scalars = record.scalars([str(name) for name in record.raw().data_vars])
-        spread = evidence_for(record, scalars).spread
+        variances = interval_inputs(record, scalars).variances
         self.table = interval(result, prob, method=method)
-        self.table.insert(1, "std_error", np.where(spread.flat, np.inf, np.sqrt(spread.classical)))
+        self.table.insert(
+            1, "std_error", np.where(variances.flat, np.inf, np.sqrt(variances.classical))
+        )
         self.table["mean"], self.table["sd"] = scalars.draws.mean(1), scalars.draws.std(1)
         settings = record.settings
         self.facts: dict[str, Any] = {

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from bayesboot._arrays import Array, divide
-from bayesboot._intervals.sandwich import Spread
+from bayesboot._intervals.sandwich import Variances
 
 
 def quantile(ordered: Array, level: Array | float) -> Array:
@@ -28,8 +28,8 @@ def quantile(ordered: Array, level: Array | float) -> Array:
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """About some quantities. Every array broadcasts against `estimate`; draws add a last axis."""
+class IntervalInputs:
+    """The draws, estimates and variances of some quantities. Draws have an extra last axis."""
 
     draws: Array
     estimate: Array
@@ -38,7 +38,7 @@ class Evidence:
     tau: Array
     dof: Array  # classical
     unit_dof: Array  # the same, but at most the units less the strata
-    spread: Spread
+    variances: Variances
     of_noise: Array | int = 0  # ±1 for a rising or falling function of sigma alone
     tangent: Array | None = None  # of a function of the parameters: draws of its linear part
     linearized: bool = True  # if not, `spread` gives degrees of freedom but no scale
@@ -75,7 +75,7 @@ class Body(NamedTuple):
         return cls(low, high, (high - low) / (2 * z) * divide(bend, np.sinh(bend), 1), bend / z)
 
 
-def is_multiplicative(e: Evidence, body: Body) -> Array:
+def is_multiplicative(e: IntervalInputs, body: Body) -> Array:
     """Whether the draws have one sign, and a clear skew that their logarithm does not have."""
     sign = np.sign(e.estimate)
     positive = (e.ordered[..., 0] * sign > 0) & (e.ordered[..., -1] * sign > 0)
@@ -86,7 +86,7 @@ def is_multiplicative(e: Evidence, body: Body) -> Array:
     return positive & (skew > _CLEAR_SKEW) & (np.abs(left) < 0.5 * skew)
 
 
-def added_skew(e: Evidence, body: Body) -> Array:
+def added_skew(e: IntervalInputs, body: Body) -> Array:
     """The skew that a function adds to that of its linear part.
 
     It counts only as far as the one is a monotone function of the other. A fitted curve is often
@@ -120,45 +120,47 @@ def _t(dof: Array, level: Array) -> Array:
     return np.sinh(quantile(table, (z - nodes[0]) / (nodes[-1] - nodes[0])))
 
 
-def _reach(spread: Spread, unit_dof: Array, level: Array) -> Array:
+def _reach(variances: Variances, unit_dof: Array, level: Array) -> Array:
     """The distance of each quantile from the estimate: the larger by HC2 and by the jackknife."""
-    jackknife = np.minimum(spread.jackknife, _JACKKNIFE_CAP**2 * spread.adjusted)
-    adjusted = _t(spread.dof, level) * np.sqrt(spread.adjusted)[..., None]
+    jackknife = np.minimum(variances.jackknife, _JACKKNIFE_CAP**2 * variances.adjusted)
+    adjusted = _t(variances.dof, level) * np.sqrt(variances.adjusted)[..., None]
     deleted = _t(unit_dof, level) * np.sqrt(jackknife)[..., None]
     return np.where(np.abs(deleted) > np.abs(adjusted), deleted, adjusted)
 
 
-def widening(spread: Spread, unit_dof: Array, tau: Array) -> Array:
+def widening(variances: Variances, unit_dof: Array, tau: Array) -> Array:
     """About how much wider calibrated 95% intervals are than raw ones. It needs no draws."""
-    reach = _reach(spread, unit_dof, _UPPER)[..., 0]
-    factor = divide(reach, special.ndtri(_UPPER[0]) * tau * np.sqrt(spread.raw), np.inf)
-    return np.where((spread.flat > 0) | (spread.adjusted == 0), 1.0, factor)
+    reach = _reach(variances, unit_dof, _UPPER)[..., 0]
+    factor = divide(reach, special.ndtri(_UPPER[0]) * tau * np.sqrt(variances.raw), np.inf)
+    return np.where((variances.flat > 0) | (variances.adjusted == 0), 1.0, factor)
 
 
-def calibrated_quantile(e: Evidence, level: Array) -> Array:
+def calibrated_quantile(e: IntervalInputs, level: Array) -> Array:
     """Quantiles (..., k) at increasing levels (k,), within the bounds."""
     if not e.linearized:
-        return e.clip(_stretched(e, level, e.spread.dof))
-    spread, body = e.spread, Body.of(e.ordered)
+        return e.clip(_stretched(e, level, e.variances.dof))
+    variances, body = e.variances, Body.of(e.ordered)
     # A bound cuts the draws short, and they lack what a leverage of 1 hides.
     telling = (body.low > e.lower) & (body.high < e.upper)
-    telling &= (spread.hidden <= 0.01 * spread.adjusted) & ((body.scale > 0) | (spread.raw == 0))
-    ratio = np.where(telling, divide(body.scale, e.tau * np.sqrt(spread.raw), np.inf), 1)
-    say = spread.dof / (spread.dof + np.where(ratio < 1, *_TRUST))
+    telling &= (variances.hidden <= 0.01 * variances.adjusted) & (
+        (body.scale > 0) | (variances.raw == 0)
+    )
+    ratio = np.where(telling, divide(body.scale, e.tau * np.sqrt(variances.raw), np.inf), 1)
+    say = variances.dof / (variances.dof + np.where(ratio < 1, *_TRUST))
     factor = ratio.clip(0.5, 2) ** say * (ratio / 2).clip(1, 2)
 
     # Draws like a log-normal's give the interval that is symmetric on the log scale. The skew
     # that a function adds to that of its linear part is no luck, and counts in full.
     added = added_skew(e, body)
     own = body.skew - added
-    luck = _SKEW_NOISE * e.tau**2 / spread.dof + _SKEW_SCATTER / e.draws.shape[-1]
+    luck = _SKEW_NOISE * e.tau**2 / variances.dof + _SKEW_SCATTER / e.draws.shape[-1]
     believed = own**5 / (own**4 + luck**2)
-    arm = factor * _reach(spread, e.unit_dof, _UPPER)[..., 0]
+    arm = factor * _reach(variances, e.unit_dof, _UPPER)[..., 0]
     lean = divide(believed * arm, body.scale).clip(-_MOST_SKEW, _MOST_SKEW)
     lean += divide(added * arm, body.scale).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)
     rate = np.where(is_multiplicative(e, body), divide(1, e.estimate), divide(lean, arm))
     rate = (rate * telling)[..., None]
-    reach = factor[..., None] * _reach(spread, e.unit_dof, level)
+    reach = factor[..., None] * _reach(variances, e.unit_dof, level)
     found = e.estimate[..., None] + reach * special.exprel(np.minimum(rate * reach, 50))
 
     # Where the gradient says nothing, as for a square at 0, the draws are all there is.
@@ -169,7 +171,7 @@ def calibrated_quantile(e: Evidence, level: Array) -> Array:
     return e.clip(found)
 
 
-def _stretched(e: Evidence, level: Array, dof: Array) -> Array:
+def _stretched(e: IntervalInputs, level: Array, dof: Array) -> Array:
     """The draws' own quantiles, over τ, and with t's tails in place of the normal's."""
     centred = np.where(np.abs(level - 0.5) < 0.01, 0.51, level)
     stretch = _t(dof, np.maximum(centred, 1 - centred)) / np.abs(special.ndtri(centred))
@@ -177,7 +179,7 @@ def _stretched(e: Evidence, level: Array, dof: Array) -> Array:
     return estimate + (quantile(e.ordered, level) - estimate) * stretch / e.tau[..., None]
 
 
-def _of_noise(e: Evidence, level: Array) -> Array:
+def _of_noise(e: IntervalInputs, level: Array) -> Array:
     """The χ² interval of a standard deviation, with fewer degrees of freedom for heavy tails.
 
     A function of it alone is taken for the power of it that has the same slope.
@@ -185,7 +187,7 @@ def _of_noise(e: Evidence, level: Array) -> Array:
     which = np.flatnonzero(e.of_noise)
     sign, estimate, dof, classical, adjusted = (
         np.asarray(array)[which, None]
-        for array in (e.of_noise, e.estimate, e.dof, e.spread.classical, e.spread.adjusted)
+        for array in (e.of_noise, e.estimate, e.dof, e.variances.classical, e.variances.adjusted)
     )
     fewer = divide(dof * classical, adjusted, 1e9).clip(1, 1e9)
     logarithm = np.log(fewer / special.chdtri(fewer, np.where(sign > 0, level, 1 - level))) / 2
@@ -196,7 +198,7 @@ def _of_noise(e: Evidence, level: Array) -> Array:
     return found
 
 
-def calibrated_draws(e: Evidence) -> Array:
+def calibrated_draws(e: IntervalInputs) -> Array:
     """Each draw (m, S) moved to the calibrated quantile of its rank; undetermined ones stay."""
     size = e.draws.shape[-1]
     level = np.linspace(0, 1, size) if size > 200 else (np.arange(size) + 0.5) / size
@@ -207,4 +209,4 @@ def calibrated_draws(e: Evidence) -> Array:
     moved = np.empty_like(e.draws)
     order = np.argsort(e.draws, axis=-1, kind="stable")
     np.put_along_axis(moved, order, np.sort(calibrated_quantile(e, level), axis=-1), -1)
-    return np.where(e.spread.flat[:, None] > 0, e.draws, moved)
+    return np.where(e.variances.flat[:, None] > 0, e.draws, moved)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesboot._arrays import Array, divide
-from bayesboot._intervals.calibration import Evidence, calibrated_quantile, quantile
+from bayesboot._intervals.calibration import IntervalInputs, calibrated_quantile, quantile
 
 
 def _tails(prob: float) -> Array:
@@ -38,33 +38,33 @@ def recycled_pivot(shift: Array, error: Array, tau: Array | float = 1.0) -> Arra
     return divide(shift, tau * error)
 
 
-def _deviations(e: Evidence, level: Array) -> Array:
+def _deviations(e: IntervalInputs, level: Array) -> Array:
     return (quantile(e.ordered, level) - e.estimate[..., None]) / e.tau[..., None]
 
 
-def _basic(e: Evidence, prob: float) -> Array:
+def _basic(e: IntervalInputs, prob: float) -> Array:
     return e.estimate[..., None] - _deviations(e, _tails(prob)[::-1])
 
 
-def _bca(e: Evidence, prob: float) -> Array:
+def _bca(e: IntervalInputs, prob: float) -> Array:
     """Efron (1987), with ties counted as SciPy counts them."""
     size, estimate = e.draws.shape[-1], e.estimate[..., None]
     below = ((e.draws < estimate).sum(-1) + (e.draws <= estimate).sum(-1)) / 2
     bias = special.ndtri(below.clip(0.5, size - 0.5) / size)[..., None]
-    acceleration = divide(e.spread.third, 6 * e.spread.jackknife**1.5)[..., None]
+    acceleration = divide(e.variances.third, 6 * e.variances.jackknife**1.5)[..., None]
     z = bias + special.ndtri(_tails(prob))
     level = special.ndtr(bias + z / np.maximum(1 - acceleration * z, 1e-9))
     return e.clip(estimate + _deviations(e, level))
 
 
-def _wald(e: Evidence, prob: float) -> Array:
+def _wald(e: IntervalInputs, prob: float) -> Array:
     t = special.stdtrit(np.minimum(e.dof, 1e15)[..., None], _tails(prob))
-    return e.estimate[..., None] + t * np.sqrt(e.spread.classical)[..., None]
+    return e.estimate[..., None] + t * np.sqrt(e.variances.classical)[..., None]
 
 
 #: Methods that need nothing but sorted draws.
 OF_DRAWS: dict[str, Callable[[Array, float], Array]] = {"percentile": percentile, "hdi": hdi}
-_OF_EVIDENCE: dict[str, Callable[[Evidence, float], Array]] = {
+_OF_INPUTS: dict[str, Callable[[IntervalInputs, float], Array]] = {
     "calibrated": lambda e, prob: calibrated_quantile(e, _tails(prob)),
     "basic": _basic,
     # R* divides by one standard error for all draws, and inverting it multiplies by the same.
@@ -75,10 +75,10 @@ _OF_EVIDENCE: dict[str, Callable[[Evidence, float], Array]] = {
 METHODS = ("calibrated", "percentile", "hdi", "basic", "pivot", "bca", "wald")
 
 
-def limits(method: str, evidence: Evidence, prob: float) -> Array:
+def limits(method: str, inputs: IntervalInputs, prob: float) -> Array:
     """By any method. Beyond `OF_DRAWS`, an undetermined quantity gets all its range."""
     if method in OF_DRAWS:
-        return OF_DRAWS[method](evidence.ordered, prob)
-    found = _OF_EVIDENCE[method](evidence, prob)
-    everything = evidence.clip(np.array([-np.inf, np.inf]))
-    return np.where(evidence.spread.flat[..., None] > 0, everything, found)
+        return OF_DRAWS[method](inputs.ordered, prob)
+    found = _OF_INPUTS[method](inputs, prob)
+    everything = inputs.clip(np.array([-np.inf, np.inf]))
+    return np.where(inputs.variances.flat[..., None] > 0, everything, found)

@@ -23,7 +23,7 @@ _HIDDEN = 1e-6  # a leverage this close to 1 leaves only rounding in the residua
 _SLAB = 2**20  # elements of a temporary array, which keeps a million rows within memory
 
 
-class Spread(NamedTuple):
+class Variances(NamedTuple):
     """The sampling variance of quantities, in several senses. Independent parts add up."""
 
     classical: Array  # if the noise is equal
@@ -41,8 +41,8 @@ class Spread(NamedTuple):
         return divide(self.adjusted**2, self.dof_term, 1e9).clip(1, 1e9)
 
 
-#: Multiplying a quantity by c multiplies each field of its `Spread` by c to this power.
-SPREAD_POWERS = (2, 2, 2, 4, 2, 2, 3, 0)
+#: Multiplying a quantity by c multiplies each field of its `Variances` by c to this power.
+VARIANCE_POWERS = (2, 2, 2, 4, 2, 2, 3, 0)
 
 
 def _summing(codes: Array) -> sparse.csr_array:
@@ -126,16 +126,16 @@ class Sandwich:
         means = _apply(sparse.diags_array(1 / counts) @ summing, values, axis)
         return values - means.take(self.stratum, axis)
 
-    def spread(self, gradient: Array) -> Spread:
+    def variances(self, gradient: Array) -> Variances:
         """For quantities with the given gradients (..., m, p)."""
         m, size = gradient.shape[-2], self._vectors.size
         if m * size <= _SLAB or m == 1:
-            return self._spread(gradient)
+            return self._variances(gradient)
         count = min(m, -(-m * size // _SLAB))
-        parts = [self._spread(part) for part in np.array_split(gradient, count, axis=-2)]
-        return Spread(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+        parts = [self._variances(part) for part in np.array_split(gradient, count, axis=-2)]
+        return Variances(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
-    def _spread(self, gradient: Array) -> Spread:
+    def _variances(self, gradient: Array) -> Variances:
         b = gradient @ self.basis.right
         size = np.einsum("...mp,...mp->...m", b, b)
         b = divide(b, np.sqrt(size)[..., None])  # fourth powers of the units could overflow
@@ -158,7 +158,7 @@ class Sandwich:
         if self.stratum is not None:
             seen *= divide(1 - hidden, mean, 1).clip(min=0)
         unseen = size * hidden * self.variance
-        return Spread(
+        return Variances(
             classical=size * self.variance,
             raw=size * (raw**2 * counts / np.maximum(counts - 1, 1)).sum(-1),
             adjusted=seen + unseen,
@@ -184,7 +184,7 @@ class Sandwich:
         square = second - 2 * (a * lengths).sum(-1) + (inner * inner).sum((-1, -2))
         return first - lengths.sum(-1), square
 
-    def noise_spread(self) -> Spread:
+    def noise_variances(self) -> Variances:
         """For the residual standard deviation; never less than normal noise would give it."""
         excess = self.residual**2 - (1 - self._row_leverage) * self.variance
         excess = excess if self._units is None else _apply(self._units, excess, -1)
@@ -197,4 +197,4 @@ class Sandwich:
         adjusted = np.maximum(classical, raw * units / (units - 1) * t**2)
         third = (influence**3).sum(-1, keepdims=True)
         dof_term = adjusted**2 / np.minimum(self.dof, units - 1)
-        return Spread(classical, raw, adjusted, dof_term, 0 * raw, raw, third, 0 * raw)
+        return Variances(classical, raw, adjusted, dof_term, 0 * raw, raw, third, 0 * raw)

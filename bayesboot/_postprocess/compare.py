@@ -14,7 +14,7 @@ from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import quoted, warn
 from bayesboot._intervals.calibration import widening
 from bayesboot._intervals.methods import percentile
-from bayesboot._postprocess.interval import evidence_for
+from bayesboot._postprocess.interval import interval_inputs
 from bayesboot._postprocess.residuals import curve_is_wrong, noise_is_unequal
 from bayesboot._results.container import SAMPLE_DIMS, Result, unpack
 from bayesboot._results.record import Record, flat_draws, is_bootstrap, scalar_labels, select
@@ -193,9 +193,9 @@ class _Explainer:
         """By label: calibrated over raw width, the classical error, and whether it is sigma."""
         names = [str(name) for name in self.record.raw() if self.record.knows(str(name))]
         scalars = self.record.scalars(names)
-        e = evidence_for(self.record, scalars)
-        growth = widening(e.spread, e.unit_dof, e.tau)
-        sizes = zip(growth, np.sqrt(e.spread.classical), scalars.is_noise, strict=True)
+        e = interval_inputs(self.record, scalars)
+        growth = widening(e.variances, e.unit_dof, e.tau)
+        sizes = zip(growth, np.sqrt(e.variances.classical), scalars.is_noise, strict=True)
         return dict(zip(scalars.labels, sizes, strict=True))
 
     @cached_property

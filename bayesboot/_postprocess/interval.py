@@ -12,9 +12,9 @@ from bayesboot._arguments import check_choice, check_direction, check_prob
 from bayesboot._arrays import Array, divide
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, quoted, warn
-from bayesboot._intervals.calibration import Evidence, calibrated_draws
+from bayesboot._intervals.calibration import IntervalInputs, calibrated_draws
 from bayesboot._intervals.methods import METHODS, OF_DRAWS, limits, recycled_pivot
-from bayesboot._intervals.sandwich import Spread
+from bayesboot._intervals.sandwich import Variances
 from bayesboot._results.container import SAMPLE_DIMS, Result
 from bayesboot._results.record import (
     PREDICTIVE,
@@ -32,7 +32,7 @@ _HIDDEN_SHARE = 0.01  # of a variance that rows of leverage 1 may hide without a
 _FAILED_SHARE = 0.001  # of draws; fewer do not reach the end of a 99% interval
 
 
-def _jackknife_spread(tables: Linearization, terms: Terms, count: int) -> Spread:
+def _jackknife_variances(tables: Linearization, terms: Terms, count: int) -> Variances:
     """A statistic has no sandwich: its draws give the spread, and its jackknife the skewness."""
     second, third = np.zeros(count), np.zeros(count)
     for level in np.unique(terms.level):
@@ -44,7 +44,7 @@ def _jackknife_spread(tables: Linearization, terms: Terms, count: int) -> Spread
         second[terms.quantity[which]] += (values**2).sum(0)
         third[terms.quantity[which]] += (values**3).sum(0)
     one, zero = np.ones(count), np.zeros(count)
-    return Spread(
+    return Variances(
         zero, one, one, 1 / tables.of_levels(tables.dof, terms, count), zero, second, third, zero
     )
 
@@ -77,11 +77,11 @@ def _of_noise(record: Record, scalars: Scalars) -> Array:
     return alone * np.bincount(terms.quantity, np.sign(np.nan_to_num(terms.gradient[:, -1])), count)
 
 
-def evidence_for(record: Record, scalars: Scalars) -> Evidence:
+def interval_inputs(record: Record, scalars: Scalars) -> IntervalInputs:
     """For some scalars of a result."""
     tables, terms, count = record.tables, scalars.terms, scalars.estimate.size
     linearized = record.settings["kind"] != "statistic"
-    return Evidence(
+    return IntervalInputs(
         scalars.draws,
         scalars.estimate,
         scalars.lower,
@@ -89,27 +89,29 @@ def evidence_for(record: Record, scalars: Scalars) -> Evidence:
         tables.of_levels(tables.tau, terms, count),
         tables.of_levels(tables.dof, terms, count),
         tables.of_levels(tables.unit_dof, terms, count),
-        tables.spread(terms, count) if linearized else _jackknife_spread(tables, terms, count),
+        tables.variances(terms, count)
+        if linearized
+        else _jackknife_variances(tables, terms, count),
         _of_noise(record, scalars),
         _tangent(record, scalars),
         linearized,
     )
 
 
-def cautions(record: Record, scalars: Scalars, evidence: Evidence) -> list[Finding]:
+def cautions(record: Record, scalars: Scalars, inputs: IntervalInputs) -> list[Finding]:
     """What limits the worth of these scalars' intervals."""
-    spread, labels = evidence.spread, np.array(scalars.labels)
-    flat = spread.flat > 0
+    variances, labels = inputs.variances, np.array(scalars.labels)
+    flat = variances.flat > 0
     variance = record.tables.of_levels(record.tables.variance, scalars.terms, labels.size)
     exact = (variance == 0) & ~flat
     bound = ((scalars.estimate <= scalars.lower) | (scalars.estimate >= scalars.upper)) & ~exact
-    identical = (np.ptp(scalars.draws, axis=-1) == 0) & (not evidence.linearized)
+    identical = (np.ptp(scalars.draws, axis=-1) == 0) & (not inputs.linearized)
     kinds = [
         (of_draws.UNDETERMINED, flat),
         (of_draws.IDENTICAL_DRAWS, identical),
         (of_draws.EXACT_INTERVAL, exact),
         (of_draws.ONE_SIDED, bound & ~flat),
-        (of_draws.HIDDEN_NOISE, (spread.hidden > _HIDDEN_SHARE * spread.adjusted) & ~flat),
+        (of_draws.HIDDEN_NOISE, (variances.hidden > _HIDDEN_SHARE * variances.adjusted) & ~flat),
     ]
     found = [kind(names=labels[which].tolist()) for kind, which in kinds if which.any()]
     if "sample_stats" in record.groups and not flat.any():
@@ -190,8 +192,8 @@ def interval(
     tables, messages = [], []
     if known:
         scalars = record.scalars(known, group)
-        evidence = evidence_for(record, scalars)
-        messages = cautions(record, scalars, evidence)
+        inputs = interval_inputs(record, scalars)
+        messages = cautions(record, scalars, inputs)
     if method in OF_DRAWS:
         for name in names:
             variable = record.groups[group][name]
@@ -199,12 +201,12 @@ def interval(
             centre = record.estimate(name, group) if name in known else np.median(ordered, -1)
             tables.append(_table(scalar_labels(variable), centre, OF_DRAWS[method](ordered, prob)))
     else:
-        if method == "bca" and (lacking := np.isnan(evidence.spread.third)).any():
+        if method == "bca" and (lacking := np.isnan(inputs.variances.third)).any():
             raise ValueError(
                 f"BCa needs {quoted(np.array(scalars.labels)[lacking])} with each row left out in "
                 "turn, which failed. Use another method."
             )
-        tables.append(_table(scalars.labels, scalars.estimate, limits(method, evidence, prob)))
+        tables.append(_table(scalars.labels, scalars.estimate, limits(method, inputs, prob)))
     count = record.groups[group].sizes["chain"] * record.groups[group].sizes["draw"]
     if method != "wald" and count * (1 - prob) < 2:
         messages.append(of_draws.FEW_DRAWS(count=count, percent=100 * prob))
@@ -263,13 +265,13 @@ def calibrate_variables(record: Record, names: list[str], group: str) -> list[Fi
         return messages
     raw = record.groups[f"raw_{group}"] = record.raw(group)
     scalars = record.scalars(known, group)
-    evidence = evidence_for(record, scalars)
+    inputs = interval_inputs(record, scalars)
     ends = np.cumsum([len(scalar_labels(raw[name])) for name in known])[:-1]
-    parts = zip(known, np.split(calibrated_draws(evidence), ends), strict=True)
+    parts = zip(known, np.split(calibrated_draws(inputs), ends), strict=True)
     record.groups[group] = record.groups[group].assign(
         {name: with_flat_draws(raw[name], draws) for name, draws in parts}
     )
-    return messages + cautions(record, scalars, evidence)
+    return messages + cautions(record, scalars, inputs)
 
 
 Direction = Mapping[str, float] | Sequence[float]
@@ -320,10 +322,12 @@ def pivot(idata: Result, c: Direction, *, studentized: bool = True) -> xr.DataAr
     gradient = np.zeros((levels, scalars.terms.gradient.shape[1]))
     np.add.at(gradient, level[quantity], weight[quantity, None] * scalars.terms.gradient)
     fit[level[quantity]] = scalars.terms.level
-    spread = tables.spread(Terms(np.arange(levels), fit, gradient), levels)
+    variances = tables.variances(Terms(np.arange(levels), fit, gradient), levels)
 
-    variance = spread.classical if studentized else divide(spread.classical, tables.variance[fit])
-    if (spread.flat > 0).any():
+    variance = (
+        variances.classical if studentized else divide(variances.classical, tables.variance[fit])
+    )
+    if (variances.flat > 0).any():
         warn(of_draws.UNDETERMINED_PIVOT())
     elif (variance == 0).any():
         warn(of_draws.EXACT_PIVOT())

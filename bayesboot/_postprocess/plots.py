@@ -12,7 +12,7 @@ from bayesboot._diagnostics.warning import Finding, printable, warn
 from bayesboot._intervals.methods import limits, percentile
 from bayesboot._io.frame import Frame
 from bayesboot._postprocess.compare import shared_draws, warn_of_trouble
-from bayesboot._postprocess.interval import evidence_for
+from bayesboot._postprocess.interval import interval_inputs
 from bayesboot._postprocess.predict import check_origin, curves_at, fitted_rows, response_parts
 from bayesboot._regression.regression import Design, Regression, regression_of
 from bayesboot._results.container import Result
@@ -174,9 +174,9 @@ def _bands(
     regression: Regression, record: Record, grid: Design, level: Array, prob: float
 ) -> tuple[Array, Array, Array, list[Finding]]:
     curves = curves_at(regression, record, grid, level)
-    evidence = evidence_for(record, curves.mean)
-    confidence = limits("calibrated", evidence, prob)
-    centre, noise, notes = response_parts(record, evidence, level, grid.sigma)
+    inputs = interval_inputs(record, curves.mean)
+    confidence = limits("calibrated", inputs, prob)
+    centre, noise, notes = response_parts(record, inputs, level, grid.sigma)
     # The same noise at every x keeps the band smooth, and both signs keep it centred.
     noise *= np.random.default_rng(0).standard_normal(noise.shape[1])
     prediction = percentile(np.sort(np.hstack([centre - noise, centre + noise])), prob)

@@ -11,11 +11,11 @@ from bayesboot._arguments import Seed, check_choice, resolve_seed
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, warn
-from bayesboot._intervals.calibration import Evidence, calibrated_draws
+from bayesboot._intervals.calibration import IntervalInputs, calibrated_draws
 from bayesboot._optimize.problem import Problem
 from bayesboot._parallel import require_memory
 from bayesboot._postprocess.derive import repair
-from bayesboot._postprocess.interval import calibrate_variables, evidence_for
+from bayesboot._postprocess.interval import calibrate_variables, interval_inputs
 from bayesboot._postprocess.residuals import noise_is_unequal
 from bayesboot._regression.regression import Design, Regression, codes_among
 from bayesboot._results.container import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS, Result, provenance
@@ -171,8 +171,8 @@ def predict(
     messages, draws = list(curves.notes), curves.mean.draws
     if kind == "response":
         rng = np.random.default_rng(seed)
-        evidence = evidence_for(record, curves.mean)
-        centre, noise, notes = response_parts(record, evidence, level, design.sigma)
+        inputs = interval_inputs(record, curves.mean)
+        centre, noise, notes = response_parts(record, inputs, level, design.sigma)
         draws = regression.family.simulate(rng, centre, noise)
         messages += notes
     record.groups.pop(f"raw_{group}", None)
@@ -195,17 +195,17 @@ def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array, 
 
 
 def response_parts(
-    record: Record, evidence: Evidence, level: Array, sigma: Array | None
+    record: Record, inputs: IntervalInputs, level: Array, sigma: Array | None
 ) -> tuple[Array, Array, list[Finding]]:
     """Calibrated draws of the curve and of the noise's size, both (rows, S), and cautions."""
-    noise = calibrated_draws(evidence_for(record, record.scalars([record.settings["noise"]])))
+    noise = calibrated_draws(interval_inputs(record, record.scalars([record.settings["noise"]])))
     notes = []
-    if evidence.spread.flat.any():
+    if inputs.variances.flat.any():
         notes.append(of_draws.UNDETERMINED_CURVE())
     if noise_is_unequal(record):
         notes.append(of_draws.UNEQUAL_NOISE())
     relative = 1 if sigma is None else sigma[:, None]
-    return calibrated_draws(evidence), noise[level] * relative, notes
+    return calibrated_draws(inputs), noise[level] * relative, notes
 
 
 def _dataset(record: Record, name: str, draws: Array, dim: str, design: Design) -> xr.Dataset:

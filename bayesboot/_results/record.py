@@ -19,7 +19,7 @@ import xarray as xr
 
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._diagnostics.warning import quoted, suggestion
-from bayesboot._intervals.sandwich import SPREAD_POWERS, Sandwich, Spread
+from bayesboot._intervals.sandwich import VARIANCE_POWERS, Sandwich, Variances
 from bayesboot._optimize.solver import decompose
 from bayesboot._results.container import PREFIX, SAMPLE_DIMS, Result, pack, scalar_label, unpack
 
@@ -126,11 +126,11 @@ class Linearization:
             stratum if stratum.any() else None,
         )
 
-    def spread(self, terms: Terms, count: int) -> Spread:
+    def variances(self, terms: Terms, count: int) -> Variances:
         """Of `count` quantities, summed over the independent levels that each depends on."""
         p = self.jacobian.shape[1]
         by_level = positions_by_code(terms.level, self.rows.size)
-        total = np.zeros((len(Spread._fields), count))
+        total = np.zeros((len(Variances._fields), count))
         for levels in self.alike(np.unique(terms.level)):
             # Levels with fewer terms than the others are padded with zero gradients.
             width = max(by_level[level].size for level in levels)
@@ -141,14 +141,14 @@ class Linearization:
             undefined = np.isnan(gradient).any(-1)
             gradient[undefined] = 0
             sandwich = self.sandwich(levels)
-            parts = np.array(sandwich.spread(gradient[..., :p]))
+            parts = np.array(sandwich.variances(gradient[..., :p]))
             if gradient[..., p:].any():
-                powers = np.array(SPREAD_POWERS)[:, None, None]
-                parts += np.array(sandwich.noise_spread()) * gradient[..., p] ** powers
-            parts[Spread._fields.index("flat")] += undefined
+                powers = np.array(VARIANCE_POWERS)[:, None, None]
+                parts += np.array(sandwich.noise_variances()) * gradient[..., p] ** powers
+            parts[Variances._fields.index("flat")] += undefined
             for field, part in zip(total, parts, strict=True):
                 field += np.bincount(terms.quantity[term].ravel(), part.ravel(), count)
-        return Spread(*total)
+        return Variances(*total)
 
     def of_levels(self, table: Array, terms: Terms, count: int) -> Array:
         """A by-level table for each quantity: its mean over the levels involved."""

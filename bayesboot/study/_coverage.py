@@ -12,7 +12,7 @@ from bayesboot._arrays import Array
 from bayesboot._bootstrap.streams import RandomWeights
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import warn
-from bayesboot._intervals.calibration import Evidence
+from bayesboot._intervals.calibration import IntervalInputs
 from bayesboot._intervals.methods import METHODS, limits
 from bayesboot._model import Model
 from bayesboot._parallel import Runner, require_memory
@@ -46,10 +46,10 @@ class _Job:
         failed = np.zeros((len(self.weights), len(datasets)), int)
         if not fitted.ok.any():
             return found, failed
-        spread = fitted.sandwich().spread(np.eye(p))
+        variances = fitted.sandwich().variances(np.eye(p))
         for w, weights in enumerate(self.weights):
             refits = fitted.refit(weights, self.draws, self.engine)
-            evidence = Evidence(
+            inputs = IntervalInputs(
                 refits["values"][:p].swapaxes(0, 1),
                 fitted.optima.theta,
                 template.lower,
@@ -57,11 +57,11 @@ class _Job:
                 np.sqrt([weights.variance(scenario.units)]),
                 fitted.optima.dof[:, None],
                 np.minimum(fitted.optima.dof[:, None], scenario.units.dof),
-                spread,
+                variances,
             )
             failed[w, fitted.ok] = (refits["status"] != 0).sum(-1)
             for m, method in enumerate(self.methods):
-                found[w, m, fitted.ok] = limits(method, evidence, self.prob)
+                found[w, m, fitted.ok] = limits(method, inputs, self.prob)
         return found, failed
 
 

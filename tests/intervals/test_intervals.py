@@ -47,8 +47,10 @@ def test_the_sandwich_equals_the_textbook_s(cluster, stratified):
     stratum = np.unique(unit) % 2 if stratified else None
     strata = stratum[unit] if stratified else None
     record = Record(sample(bb.Model(LINE, DATA), 1, cluster=cluster, strata=strata))
-    spread = record.tables.spread(record.scalars(["b"]).terms, 1)
-    assert (spread.adjusted[0], spread.dof[0]) == pytest.approx(textbook(unit, stratum), rel=1e-7)
+    variances = record.tables.variances(record.scalars(["b"]).terms, 1)
+    assert (variances.adjusted[0], variances.dof[0]) == pytest.approx(
+        textbook(unit, stratum), rel=1e-7
+    )
 
 
 def test_calibrated_is_the_wider_of_hc2_and_the_jackknife(result):

@@ -5,20 +5,21 @@ import re
 import pandas as pd
 import pytest
 
+from bayesboot import load_example
 from bayesboot._io.table import load, read_table
-from tests.shared import reference
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture(scope="module")
 def clean():
-    return pd.read_csv(reference("real/Puromycin.csv"))
+    data = load_example("puromycin")
+    return data.assign(treated=(data.state == "treated").astype(int))
 
 
 @pytest.fixture(scope="module")
-def text():
-    return reference("real/Puromycin.csv").read_text()
+def text(clean):
+    return clean.to_csv(index=False, lineterminator="\n")
 
 
 def lines(text, change):
