@@ -128,62 +128,7 @@ def sample(
     >>> idata["posterior"]["b1"].shape
     (4, 1000)
     """
-    runner = Runner(cores, executor, progressbar)
-    return bootstrap(
-        _target(model, prior),
-        runner,
-        draws=draws,
-        chains=chains,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        by=by,
-        random_seed=random_seed,
-        engine=engine,
-        scale_free=isinstance(model, Model),
-    )
-
-
-def _target(model: Any, prior: bool) -> Target:
-    if not isinstance(prior, bool):
-        raise TypeError(f"prior must be True or False, not {prior!r}.")
-    if isinstance(model, Model):
-        return LeastSquaresTarget(regression_of(model))
-    if isinstance(model, Statistic):
-        return StatisticTarget(model)
-    pymc = sys.modules.get("pymc")  # whoever has a PyMC model has imported it
-    if pymc is not None and model is None:
-        model = pymc.Model.get_context(error_if_none=False)
-    if pymc is None or not isinstance(model, pymc.Model):
-        given = "No model was given" if model is None else f"Got {type(model).__name__}"
-        raise TypeError(
-            f"{given}: sample needs a bayesboot.Model, a Statistic or a pymc.Model, or must be "
-            "called inside 'with pm.Model():'."
-        )
-    from bayesboot._pymc.bootstrap import PyMCTarget
-
-    return PyMCTarget(model, prior=prior)
-
-
-def _described(spec: Any) -> str | None:
-    return spec if spec is None or isinstance(spec, str) else "given"
-
-
-def bootstrap(
-    target: Target,
-    runner: Runner,
-    *,
-    draws: int,
-    chains: int,
-    weights: Any,
-    cluster: Any,
-    strata: Any,
-    by: Any,
-    random_seed: Seed,
-    engine: str,
-    scale_free: bool,
-) -> Result:
-    """Do what `sample` documents. The scale of a `scale_free` target's weights has no effect."""
+    runner, target = Runner(cores, executor, progressbar), _target(model, prior)
     began = time.perf_counter()
     draws, chains = check_count("draws", draws), check_count("chains", chains)
     engine, seed = check_choice("engine", engine, ENGINES), resolve_seed(random_seed)
@@ -196,7 +141,7 @@ def bootstrap(
     if (scheme := as_scheme(weights)) is not None:
         source = RandomWeights(scheme, seed)
     else:
-        source = GivenWeights.of(weights, normalized=scale_free)
+        source = GivenWeights.of(weights, normalized=isinstance(model, Model))
         chains, draws, count = source.array.shape
         if count != grouping.n_units:
             raise ValueError(
@@ -246,6 +191,31 @@ def bootstrap(
     result = assemble(prepared, tables, arrays, chains, settings, attrs)
     warn(*messages)
     return result
+
+
+def _target(model: Any, prior: bool) -> Target:
+    if not isinstance(prior, bool):
+        raise TypeError(f"prior must be True or False, not {prior!r}.")
+    if isinstance(model, Model):
+        return LeastSquaresTarget(regression_of(model))
+    if isinstance(model, Statistic):
+        return StatisticTarget(model)
+    pymc = sys.modules.get("pymc")  # whoever has a PyMC model has imported it
+    if pymc is not None and model is None:
+        model = pymc.Model.get_context(error_if_none=False)
+    if pymc is None or not isinstance(model, pymc.Model):
+        given = "No model was given" if model is None else f"Got {type(model).__name__}"
+        raise TypeError(
+            f"{given}: sample needs a bayesboot.Model, a Statistic or a pymc.Model, or must be "
+            "called inside 'with pm.Model():'."
+        )
+    from bayesboot._pymc.bootstrap import PyMCTarget
+
+    return PyMCTarget(model, prior=prior)
+
+
+def _described(spec: Any) -> str | None:
+    return spec if spec is None or isinstance(spec, str) else "given"
 
 
 def _finished_draws(

@@ -158,7 +158,7 @@ class LeastSquaresTarget:
             optima, notes = optimum_of(regression)
             prepared.levels.append(_level(optima[0], None, request.units(None, None), None, notes))
             refitter = Refitter.at(regression.problem, optima, engine)
-            prepared.batches.append(Batch(refitter, [0], chunk_size(refitter.problem)))
+            prepared.batches.append(Batch(refitter, [0], chunk_size(regression.problem)))
         else:
             engine = self._prepare_levels(prepared, request, *request.by)
         prepared.settings["engine"] = engine
@@ -226,15 +226,16 @@ class LeastSquaresTarget:
                 notes = check_optimum(regression, problem.sets([d]), optimum, detours.get(d))
                 found[code] = _level(optimum, rows[code], members[code], label, notes)
             if (good := np.flatnonzero(optima.converged)).size:
-                batches.append((Refitter.at(problem.sets(good), optima[good], engine), codes[good]))
+                refitter = Refitter.at(problem.sets(good), optima[good], engine)
+                batches.append(Batch(refitter, codes[good].tolist(), chunk_size(problem)))
         if not found:
             label, why = next(iter(prepared.failures.items()))
             raise FitError(f"No level of {name!r} could be fitted. Level {label!r}: {why}")
         order = sorted(found)
         prepared.levels = [found[code] for code in order]
         prepared.batches = [
-            Batch(refitter, np.searchsorted(order, codes).tolist(), chunk_size(refitter.problem))
-            for refitter, codes in batches
+            batch._replace(levels=np.searchsorted(order, batch.levels).tolist())
+            for batch in batches
         ]
         return engine
 

@@ -83,6 +83,3 @@ class ExpressionCurve:
     def jet(self, theta: Array, features: Array) -> list[Array]:
         """See `Curve`."""
         return self._jet.evaluate([*theta, *features])
-
-
-SymbolicCurve = ExpressionCurve

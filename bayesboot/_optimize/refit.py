@@ -6,7 +6,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -102,11 +102,6 @@ class Refitter:
         rules = Rules(problem.lower, problem.upper, slack=slack, anchor=anchor, floor=floor)
         loss = _SquaredLoss(problem, engine, floor, optima.dof, _products(problem, optima))
         return cls(loss, optima.theta.T.copy(), rules, problem.kinked)
-
-    @property
-    def problem(self) -> Problem:
-        """The problem of least-squares refits."""
-        return cast(_SquaredLoss, self.loss).problem
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
         """Refit `sets` under `weights` (sets, draws, n). The arrays end in (sets, draws)."""
