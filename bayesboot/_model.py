@@ -126,8 +126,8 @@ class Model:
             ``kind="response"`` also the column that `sigma` names. By default, the fitted rows.
         kind : {"mean", "response"}, default "mean"
             ``"mean"`` is the curve at each draw: raw, unless `idata` is calibrated.
-            ``"response"`` adds normal noise to the calibrated curve, and allows for the
-            uncertainty of the noise's size.
+            ``"response"`` adds normal noise to each calibrated curve, with that draw's
+            own ``sigma``.
         random_seed : int or numpy.random.Generator, optional
             For the noise.
         log_likelihood : bool, default False

@@ -24,7 +24,16 @@ from bayesboot._bootstrap.streams import (
     as_scheme,
     row_weights,
 )
-from bayesboot._bootstrap.targets import Batch, LeastSquaresTarget, Level, Prepared, Request, Target
+from bayesboot._bootstrap.targets import (
+    Batch,
+    Calibrator,
+    LeastSquaresTarget,
+    Level,
+    Prepared,
+    Request,
+    Target,
+    calibrator,
+)
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, warn
 from bayesboot._model import Model
@@ -52,6 +61,7 @@ def sample(
     engine: str = "auto",
     progressbar: bool = True,
     prior: bool = True,
+    calibrate: bool | None = None,
 ) -> Result:
     """Refit a model under random weights, and return the refits as posterior draws.
 
@@ -86,6 +96,11 @@ def sample(
         Show progress on standard error, once a run has taken a second.
     prior : bool, default True
         For a PyMC model: keep the prior as a penalty, or leave it out.
+    calibrate : bool, optional
+        Raw draws are too narrow on few rows, so a second, calibrated set of refits is made. By
+        default ``posterior`` holds the raw draws, and `interval` uses the others. If True,
+        ``posterior`` holds the calibrated draws, ready for ArviZ, and ``raw_posterior`` the raw
+        ones. If False there are raw draws alone, in half the time.
 
     Returns
     -------
@@ -106,7 +121,7 @@ def sample(
 
     See Also
     --------
-    interval : Intervals that keep their level on few rows.
+    interval : Calibrated intervals, which keep their level on few rows.
 
     Notes
     -----
@@ -130,6 +145,9 @@ def sample(
     """
     runner, target = Runner(cores, executor, progressbar), _target(model, prior)
     began = time.perf_counter()
+    if not isinstance(calibrate, bool | np.bool_ | None):
+        raise TypeError(f"calibrate must be True, False or None, not {calibrate!r}.")
+    sets_of_draws = 2 if calibrate is None or calibrate else 1
     draws, chains = check_count("draws", draws), check_count("chains", chains)
     engine, seed = check_choice("engine", engine, ENGINES), resolve_seed(random_seed)
     clusters, layers, levels = (
@@ -150,7 +168,12 @@ def sample(
             )
     fits = 1 if levels is None else levels.levels.size
     require_memory(
-        16 * chains * draws * fits * (target.n_scalars + 2),  # the draws are copied once
+        16
+        * sets_of_draws
+        * chains
+        * draws
+        * fits
+        * (target.n_scalars + 2),  # the draws are copied once
         f"{chains * draws:,} draws of {fits * target.n_scalars:,} quantities",
         "Ask for fewer draws.",
     )
@@ -164,12 +187,19 @@ def sample(
         for level in prepared.levels[: None if scheme is None else 1]:
             source.check(level.units)
         tables = linearize(prepared, source)
-        arrays, finished = draw(prepared, source, chains * draws, runner)
+        job = _Job(prepared.batches, [level.units for level in prepared.levels], source, None)
+        if sets_of_draws == 2:
+            like = source.scheme if isinstance(source, RandomWeights) else None
+            calibrators = [
+                calibrator(prepared, b, tables, like, source.seed) for b in prepared.batches
+            ]
+            job = replace(job, calibrators=calibrators)
+        arrays, finished = draw(job, chains * draws, runner, threaded=prepared.threaded)
         messages: list[Finding] = []
         if finished.min() < chains * draws:
             arrays, chains, note = _finished_draws(prepared, arrays, finished, chains, draws)
             tables, messages = linearize(prepared, source), [note]
-        messages += check_run(target, prepared, tables, arrays)
+        messages += check_run(target, prepared, tables, arrays, calibrated=bool(calibrate))
     settings = {
         **prepared.settings,
         "draws": arrays["status"].shape[-1] // chains,
@@ -188,7 +218,7 @@ def sample(
         "failed": {str(label): reason for label, reason in prepared.failures.items()},
     }
     attrs = {"random_seed": str(seed), "sampling_time": time.perf_counter() - began}
-    result = assemble(prepared, tables, arrays, chains, settings, attrs)
+    result = assemble(prepared, tables, arrays, chains, settings, attrs, calibrated=bool(calibrate))
     warn(*messages)
     return result
 
@@ -248,12 +278,18 @@ class _Job:
     batches: list[Batch]
     units: list[Units]
     weights: Weights
+    calibrators: list[Calibrator | None] | None  # for each batch
 
     def __call__(self, task: _Task) -> dict[str, Array]:
         batch = self.batches[task.batch]
         units = [self.units[batch.levels[d]] for d in task.sets]
-        weights = row_weights(self.weights, units, task.first, task.size)
-        return batch.refit(weights, np.array(task.sets))
+        sets = np.array(task.sets)
+        raw = batch.refit(row_weights(self.weights, units, task.first, task.size), sets)
+        if self.calibrators is None:
+            return raw
+        calibrate = self.calibrators[task.batch]
+        found = raw if calibrate is None else calibrate(units, sets, task.first, task.size)
+        return {**raw, "calibrated_values": found["values"], "calibrated_status": found["status"]}
 
 
 def _tasks(job: _Job, draws: int) -> list[_Task]:
@@ -276,11 +312,10 @@ def _tasks(job: _Job, draws: int) -> list[_Task]:
 
 
 def draw(
-    prepared: Prepared, weights: Weights, draws: int, runner: Runner
+    job: _Job, draws: int, runner: Runner, *, threaded: bool
 ) -> tuple[dict[str, Array], Array]:
     """Arrays that end in (levels, draws), and how many leading draws each level has finished."""
-    job = _Job(prepared.batches, [level.units for level in prepared.levels], weights)
-    tasks, count = _tasks(job, draws), len(prepared.levels)
+    tasks, count = _tasks(job, draws), len(job.units)
     arrays: dict[str, Array] = {}
     pending = set(tasks)
 
@@ -295,7 +330,7 @@ def draw(
         pending.remove(task)
         return len(task.sets) * task.size
 
-    runner.run(job, tasks, receive, count * draws, "draws", threaded=prepared.threaded)
+    runner.run(job, tasks, receive, count * draws, "draws", threaded=threaded)
     finished = np.full(count, draws)
     for task in pending:
         np.minimum.at(finished, levels_of(task), task.first)
@@ -351,6 +386,8 @@ def assemble(
     chains: int,
     settings: dict[str, Any],
     attrs: dict[str, Any],
+    *,
+    calibrated: bool,
 ) -> Result:
     """Build the container from arrays that end in (levels, chains × draws)."""
     levels, by = prepared.levels, (prepared.by,) if prepared.by else ()
@@ -364,28 +401,33 @@ def assemble(
 
     estimates = np.array([level.estimate for level in levels]).T
     numbers = np.arange(estimates.size).reshape(len(levels), -1).T
-    posterior, fit, first = {}, {}, 0
+    names = {"values": "posterior", "calibrated_values": "calibrated_posterior"}
+    if calibrated:
+        names = {"calibrated_values": "posterior", "values": "raw_posterior"}
+    posteriors: dict[str, dict[str, xr.Variable]] = {key: {} for key in names if key in arrays}
+    fit, first = {}, 0
     for variable in prepared.variables:
         part, layout = slice(first, first + variable.size), (variable.dims, variable.shape)
-        posterior[variable.name] = labelled(arrays["values"][part], *layout)
+        for key, posterior in posteriors.items():
+            posterior[variable.name] = labelled(arrays[key][part], *layout)
         fit[variable.name] = labelled(estimates[part], *layout)
         fit[index_name(variable.name)] = labelled(numbers[part], *layout)
         first = part.stop
-    stats = {name: array for name, array in arrays.items() if name != "values"}
-    stats["diverging"] = stats["status"] != Status.CONVERGED
+    stats = {name: array for name, array in arrays.items() if name not in names}
+    stats["diverging"] = stats["calibrated_status" if calibrated else "status"] != Status.CONVERGED
     sample_stats = {name: labelled(array[None], (), ()) for name, array in stats.items()}
-    sample_stats["status"].attrs.update(
-        flag_values=np.array(list(Status), np.int8),
-        flag_meanings=" ".join(status.name.lower() for status in Status),
-    )
+    for name in {"status", "calibrated_status"} & sample_stats.keys():
+        sample_stats[name].attrs.update(
+            flag_values=np.array(list(Status), np.int8),
+            flag_meanings=" ".join(status.name.lower() for status in Status),
+        )
 
     sampled = {"chain": np.arange(chains), "draw": np.arange(draws)}
     levelled = {name: np.array([level.label for level in levels]) for name in by}
     shared = xr.Coordinates({**sampled, **levelled})  # building an index is the dear part
+    coords = shared.assign(prepared.coords) if prepared.coords else shared
     groups = {
-        "posterior": xr.Dataset(
-            posterior, shared.assign(prepared.coords) if prepared.coords else shared
-        ),
+        **{names[key]: xr.Dataset(found, coords) for key, found in posteriors.items()},
         "sample_stats": xr.Dataset(sample_stats, shared),
         **prepared.groups,
         "least_squares": xr.Dataset({**fit, **tables.variables()}, {**levelled, **prepared.coords}),

@@ -17,7 +17,8 @@ from bayesboot._diagnostics.warning import (
     printable,
     quoted,
 )
-from bayesboot._intervals.calibration import widening
+from bayesboot._intervals.methods import FAILED_SHARE, distorted
+from bayesboot._intervals.sandwich import HIDDEN
 from bayesboot._optimize.solver import Status
 from bayesboot._results.container import scalar_label
 from bayesboot._results.record import Linearization
@@ -29,18 +30,33 @@ _FLAT = {"no_effect", "confounded", "unbounded"}  # findings that already explai
 
 
 def check_run(
-    target: Target, prepared: Prepared, tables: Linearization, arrays: dict[str, Array]
+    target: Target,
+    prepared: Prepared,
+    tables: Linearization,
+    arrays: dict[str, Array],
+    *,
+    calibrated: bool,
 ) -> list[Finding]:
-    """The warnings of a run. Those about single levels are added to their notes as well."""
-    labels = _labels(prepared)
-    sized = _examine_levels(target, prepared, tables)
+    """The warnings of a run, about the draws that ``posterior`` will hold.
+
+    Those about single levels are added to their notes as well.
+    """
+    labels, prefix = _labels(prepared), "calibrated_" * calibrated
+    values, status = arrays[prefix + "values"], arrays[prefix + "status"]
+    widening = _examine_levels(
+        target, prepared, tables, 1 - HIDDEN if calibrated else _HIGH_LEVERAGE
+    )
+    # Calibrated draws have Student's tails, so a few of them reach far on any data.
+    tolerated = FAILED_SHARE if calibrated else 0.0
+    failed = status != Status.CONVERGED
+    matters = failed.mean(-1).max() > tolerated or distorted(values, failed)
     return [
         *prepared.notes,
         *_left_out(prepared),
         *_by_code(prepared),
-        *_failed_draws(prepared, arrays["status"]),
-        *_on_bounds(prepared, tables, arrays["values"], labels),
-        *_width(prepared, tables, sized, labels),
+        *(_failed_draws(prepared, status) if matters else []),
+        *_on_bounds(prepared, tables, values, labels, tolerated),
+        *([] if calibrated else _width(prepared, tables, widening, labels)),
     ]
 
 
@@ -108,7 +124,7 @@ def _failed_draws(prepared: Prepared, status: Array) -> list[Finding]:
 
 
 def _on_bounds(
-    prepared: Prepared, tables: Linearization, values: Array, labels: Array
+    prepared: Prepared, tables: Linearization, values: Array, labels: Array, tolerated: float
 ) -> list[Finding]:
     shares = []
     for side, ends, beyond in (
@@ -116,13 +132,15 @@ def _on_bounds(
         ("upper", tables.upper, np.greater_equal),
     ):
         for j in np.flatnonzero(np.isfinite(ends[: labels.size]) & _is_parameter(prepared)):
-            if share := beyond(values[j], ends[j]).mean():
+            if (share := beyond(values[j], ends[j]).mean()) > tolerated:
                 shares.append(f"{100 * share:.3g}% on the {side} bound of {str(labels[j])!r}")
     return [of_draws.DRAWS_ON_BOUND(shares=listing(shares))] if shares else []
 
 
-def _examine_levels(target: Target, prepared: Prepared, tables: Linearization) -> Array:
-    """Note high leverage, and return calibrated over raw width (levels, parameters)."""
+def _examine_levels(
+    target: Target, prepared: Prepared, tables: Linearization, limit: float
+) -> Array:
+    """Note leverages above `limit`, and return calibrated over raw width (levels, parameters)."""
     free, z = _is_parameter(prepared), special.ndtri(0.975)
     if prepared.settings["kind"] == "statistic":
         ratio = special.stdtrit(tables.dof, 0.975) / z / tables.tau
@@ -132,10 +150,8 @@ def _examine_levels(target: Target, prepared: Prepared, tables: Linearization) -
     for levels in tables.alike(range(len(prepared.levels))):
         sandwich = tables.sandwich(levels)
         variances = sandwich.variances(gradient[levels][:, free, : tables.jacobian.shape[1]])
-        ratios[levels] = widening(
-            variances, tables.unit_dof[levels, None], tables.tau[levels, None]
-        )
-        high = sandwich.leverage > _HIGH_LEVERAGE
+        ratios[levels] = variances.widening(tables.unit_dof[levels, None], tables.tau[levels, None])
+        high = sandwich.leverage > limit
         for d in np.flatnonzero(high.any(1) & (tables.variance[levels] > 0)):
             level = prepared.levels[levels[d]]
             note = _leverage(target, level, high[d], sandwich.leverage[d].max())

@@ -124,9 +124,19 @@ class _Evaluator:
 class _Refit:
     evaluator: _Evaluator
     estimate: Array
+    tolerant: bool = False  # of errors, as under weights that the user did not choose
+
+    def _value(self, weights: Array) -> Array:
+        if not self.tolerant:
+            return self.evaluator.flat(weights)
+        try:
+            with np.errstate(all="ignore"):
+                return self.evaluator.flat(weights)
+        except (ArithmeticError, ValueError):
+            return np.full(self.estimate.size, np.nan)
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
-        values = np.array([self.evaluator.flat(w) for w in weights[0]])
+        values = np.array([self._value(w) for w in weights[0]])
         finite = np.isfinite(values)
         status = np.where(finite.all(1), Status.CONVERGED, Status.NOT_FINITE).astype(np.int8)
         return {

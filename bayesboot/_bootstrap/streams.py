@@ -1,10 +1,11 @@
-"""The weights of each draw, as a function of the seed and the draw's number alone."""
+"""The random numbers of each draw, as a function of the seed and the draw's number alone."""
 
 from __future__ import annotations
 
 import hashlib
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from bayesboot._arguments import check_choice, check_number
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._diagnostics.warning import quoted
+from bayesboot._intervals.calibration import t_scale
 from bayesboot._io.frame import Labels
 from bayesboot._parallel import released
 from bayesboot.weights import (
@@ -23,6 +25,9 @@ from bayesboot.weights import (
     _exponentials,
     _random_bits,
 )
+
+_CALIBRATION_STREAM = 2**32 - 1  # ends the key of calibrated draws; no block has that number
+_LEAST_CONCENTRATION = 0.5  # of inflated weights in all; with less, one unit takes all the weight
 
 SCHEMES: dict[str, Scheme] = {
     "dirichlet": Dirichlet(),
@@ -72,6 +77,37 @@ def key_of(label: object) -> tuple[int, ...]:
 def generator(seed: int, *key: int) -> np.random.Generator:
     """An independent generator for each key. SFC64 is the fastest that NumPy has."""
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def _generators(seed: int, units: Units, first: int, count: int) -> dict[int, np.random.Generator]:
+    """Of the blocks that hold these draws, by the number of each block's first draw."""
+    begins = range(first - first % units.block, first + count, units.block)
+    return {at: generator(seed, *units.key, at // units.block) for at in begins}
+
+
+def _join_blocks(
+    seed: int, units: Units, first: int, count: int, fill: Callable[..., Array], *, cut: bool
+) -> Array:
+    """Consecutive draws. The last block may be `cut` if its rows ignore how many follow."""
+    block, end, parts = units.block, first + count, []
+    for begin, rng in _generators(seed, units, first, count).items():
+        drawn = fill(rng, min(block, end - begin) if cut else block)
+        parts.append(drawn[max(first - begin, 0) : end - begin])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _for_calibration(units: Units) -> Units:
+    return replace(units, key=(*units.key, _CALIBRATION_STREAM))
+
+
+def calibration_words(seed: int, units: list[Units], first: int, count: int, width: int) -> Array:
+    """Uniform 16-bit integers (fits, count, width) for consecutive calibrated draws."""
+
+    def fill(rng: np.random.Generator, size: int) -> Array:
+        return _random_bits(rng, size, (width + 1) // 2).view("<u2")[:, :width]
+
+    streams = map(_for_calibration, units)
+    return np.stack([_join_blocks(seed, u, first, count, fill, cut=True) for u in streams])
 
 
 def as_scheme(weights: Any) -> Scheme | None:
@@ -145,33 +181,25 @@ class RandomWeights:
             return self._exponentials(units, first, count, normalized=self.scheme != Exponential())
         cut = units.stratum is None and self.scheme == Multinomial()
         with released(count * units.count):
-            return self._blocks(units, first, count, partial(self._block, units=units), cut=cut)
+            return _join_blocks(
+                self.seed, units, first, count, partial(self._block, units=units), cut=cut
+            )
 
     def _exponentials(self, units: Units, first: int, count: int, *, normalized: bool) -> Array:
         if not self.compiled:
-            bits = self._blocks(units, first, count, partial(_random_bits, n=units.count), cut=True)
+            bits = _join_blocks(
+                self.seed, units, first, count, partial(_random_bits, n=units.count), cut=True
+            )
             with released(bits.size):
                 return _exponentials(bits, normalized=normalized)
         from bayesboot._kernels import compiled
 
-        rngs, skipped = list(self._generators(units, first, count).values()), first % units.block
+        rngs, skipped = (
+            list(_generators(self.seed, units, first, count).values()),
+            first % units.block,
+        )
         shape = units.block, skipped + count, units.count
         return compiled.exponentials(rngs, *shape, normalized=normalized)[skipped:]
-
-    def _generators(self, units: Units, first: int, count: int) -> dict[int, np.random.Generator]:
-        """Of the blocks that hold these draws, by the number of each block's first draw."""
-        begins = range(first - first % units.block, first + count, units.block)
-        return {at: generator(self.seed, *units.key, at // units.block) for at in begins}
-
-    def _blocks(
-        self, units: Units, first: int, count: int, fill: Callable[..., Array], *, cut: bool
-    ) -> Array:
-        """Join blocks. The last may be `cut` if its rows do not depend on how many follow."""
-        block, end, parts = units.block, first + count, []
-        for begin, rng in self._generators(units, first, count).items():
-            drawn = fill(rng, min(block, end - begin) if cut else block)
-            parts.append(drawn[max(first - begin, 0) : end - begin])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _block(self, rng: np.random.Generator, size: int, units: Units) -> Array:
         if units.stratum is None:
@@ -219,6 +247,11 @@ class GivenWeights:
         _check_values(array, "weights")
         return cls(array, normalized)
 
+    @property
+    def seed(self) -> int:
+        """For the calibrated draws, so that given weights settle the whole result."""
+        return zlib.crc32(self.array[0, 0].astype("<f8").tobytes())
+
     def _of(self, units: Units, draws: slice) -> Array:
         weights = self.array.reshape(-1, self.array.shape[-1])[draws]
         return weights if units.columns is None else weights[:, units.columns]
@@ -245,7 +278,43 @@ class GivenWeights:
 Weights = RandomWeights | GivenWeights
 
 
-def row_weights(weights: Weights, units: list[Units], first: int, count: int) -> Array:
+@dataclass(frozen=True)
+class InflatedWeights:
+    """The weights of calibrated draws, for a model that has no response to add noise to.
+
+    They are Dirichlet, with a concentration that is drawn anew each time so that a weighted mean
+    has Student's variance. Being positive, they keep a statistic within its natural range.
+    """
+
+    seed: int
+    fitted: int  # parameters, each of which costs a degree of freedom
+    like: Scheme | None  # of the raw draws: a statistic may rely on counts, or on a free total
+
+    def draw(self, units: Units, first: int, count: int) -> Array:
+        """The weights (count, units) of consecutive draws."""
+        fill = partial(self._block, units=units)
+        return _join_blocks(self.seed, _for_calibration(units), first, count, fill, cut=False)
+
+    def _block(self, rng: np.random.Generator, size: int, units: Units) -> Array:
+        dof = max(min(units.dof, units.count - self.fitted), 1)
+        factor = t_scale(dof, rng.standard_normal((size, 1))) ** 2 * units.dof / dof
+        weights = np.empty((size, units.count))
+        for members in [np.arange(units.count)] if units.stratum is None else units.strata:
+            n, counts = members.size, type(self.like) is Multinomial
+            variance = factor * n / (n - 1)  # of a weight, in units of the multinomial's
+            if counts:  # picking adds the multinomial's own variance
+                variance = np.maximum((variance - 1) * n / (n - 1), 1e-6)
+            alpha = np.maximum(n / variance - 1, _LEAST_CONCENTRATION) / n
+            drawn = rng.standard_gamma(alpha, (size, n)) / alpha + 1e-12
+            if type(self.like) is not Exponential or units.stratum is not None:
+                drawn /= drawn.mean(1, keepdims=True)
+            weights[:, members] = rng.multinomial(n, drawn / n) if counts else drawn
+        return weights
+
+
+def row_weights(
+    weights: Weights | InflatedWeights, units: list[Units], first: int, count: int
+) -> Array:
     """The weights (fits, count, rows) of consecutive draws, for fits with equally many rows."""
     drawn = [(weights.draw(u, first, count), u.of_row) for u in units]
     rows = [w if of_row is None else w.take(of_row, axis=1) for w, of_row in drawn]

@@ -8,16 +8,24 @@ import numpy as np
 import xarray as xr
 
 from bayesboot._arrays import Array, positions_by_code
-from bayesboot._bootstrap.streams import Units
+from bayesboot._bootstrap.streams import InflatedWeights, Units, calibration_words, row_weights
 from bayesboot._diagnostics.warning import Finding, FitError, message
+from bayesboot._intervals.calibration import ResponseNoise
+from bayesboot._intervals.sandwich import Sandwich
 from bayesboot._io.frame import Labels
 from bayesboot._optimize.optimum import Optima
 from bayesboot._optimize.problem import Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.search import find_optima
+from bayesboot._parallel import released
 from bayesboot._regression.fit import check_model, check_optimum, explain_failure, optimum_of
 from bayesboot._regression.regression import Regression
 from bayesboot._results.container import ROW_DIM, storable
+from bayesboot._results.record import Linearization
+from bayesboot.weights import Scheme
+
+# Within these limits each correction of calibration is at most 1% of a width.
+_MANY_UNITS, _LOW_LEVERAGE, _TAU_TOLERANCE = 1000, 0.02, 0.01
 
 
 class Variable(NamedTuple):
@@ -61,16 +69,17 @@ class Level:
 
 
 class Batch(NamedTuple):
-    """Levels that have equally many rows, and what refits them.
+    """Levels that have the same pattern of rows and units, and what refits them.
 
     ``refit(weights, sets)`` is picklable. It takes row weights (sets, draws, rows) and positions
     in `levels`, and returns arrays that end in (sets, draws): ``values``, with the m scalars
     first and never NaN, and any number for ``sample_stats``, among them ``status``.
     """
 
-    refit: Callable[[Array, Array], dict[str, Array]]
+    refit: Any
     levels: list[int]
     chunk_size: int  # refits in a task
+    problem: Problem | None = None  # if `refit` is a `Refitter` that can add noise to its response
 
 
 @dataclass
@@ -120,6 +129,71 @@ class Target(Protocol):
         """Fit."""
 
 
+@dataclass(frozen=True)
+class NoisyRefits:
+    """The calibrated draws of least-squares fits: refits to the response plus noise."""
+
+    refitter: Refitter
+    noise: ResponseNoise
+    sigma: Array  # (D,), the estimates
+    seed: int
+
+    @classmethod
+    def of(cls, refitter: Any, problem: Problem, sandwich: Sandwich, seed: int) -> "NoisyRefits":
+        """For the data sets of a problem."""
+        mean = problem.y - sandwich.residual / problem.root_precision
+        noise = ResponseNoise.of(sandwich, mean, problem.columns)
+        return cls(refitter, noise, np.sqrt(sandwich.variance[:, 0]), seed)
+
+    def __call__(self, units: list[Units], sets: Array, first: int, count: int) -> dict[str, Array]:
+        """Consecutive draws of some data sets: ``values`` and ``status``, as from a `Batch`."""
+        with released(count * len(units) * self.noise.width):
+            words = calibration_words(self.seed, units, first, count, self.noise.width)
+            noise, factor = self.noise.draw(words, sets)
+        found = self.refitter.with_noise(noise, sets)
+        sigma = self.sigma[sets, None] * factor
+        return {"values": np.concatenate([found["values"], sigma[None]]), "status": found["status"]}
+
+
+@dataclass(frozen=True)
+class InflatedRefits:
+    """The calibrated draws of a statistic or a likelihood: refits under more variable weights."""
+
+    refit: Callable[[Array, Array], dict[str, Array]]
+    weights: InflatedWeights
+
+    def __call__(self, units: list[Units], sets: Array, first: int, count: int) -> dict[str, Array]:
+        """As for `NoisyRefits`."""
+        return self.refit(row_weights(self.weights, units, first, count), sets)
+
+
+Calibrator = NoisyRefits | InflatedRefits
+
+
+def calibrator(
+    prepared: Prepared, batch: Batch, tables: Linearization, scheme: Scheme | None, seed: int
+) -> Calibrator | None:
+    """What makes a batch's calibrated draws; None if its raw draws are as good."""
+    levels, statistic = np.array(batch.levels), prepared.settings["kind"] == "statistic"
+    sandwich = None if statistic else tables.sandwich(levels)
+    if needs_no_calibration(tables, levels, sandwich):
+        return None
+    if batch.problem is not None and sandwich is not None:
+        return NoisyRefits.of(batch.refit, batch.problem, sandwich, seed)
+    if statistic:
+        return InflatedRefits(replace(batch.refit, tolerant=True), InflatedWeights(seed, 1, scheme))
+    return InflatedRefits(batch.refit, InflatedWeights(seed, int(tables.rank[levels[0]]), None))
+
+
+def needs_no_calibration(tables: Linearization, levels: Array, sandwich: Sandwich | None) -> bool:
+    """Whether calibration would change the width of no interval by more than about 1%."""
+    return bool(
+        (tables.unit_dof[levels] >= _MANY_UNITS).all()
+        and (np.abs(tables.tau[levels] - 1) <= _TAU_TOLERANCE).all()
+        and (sandwich is None or sandwich.leverage.max() <= _LOW_LEVERAGE)
+    )
+
+
 class LeastSquaresTarget:
     """The `Target` of a `Model`."""
 
@@ -158,7 +232,9 @@ class LeastSquaresTarget:
             optima, notes = optimum_of(regression)
             prepared.levels.append(_level(optima[0], None, request.units(None, None), None, notes))
             refitter = Refitter.at(regression.problem, optima, engine)
-            prepared.batches.append(Batch(refitter, [0], chunk_size(regression.problem)))
+            prepared.batches.append(
+                Batch(refitter, [0], chunk_size(regression.problem), regression.problem)
+            )
         else:
             engine = self._prepare_levels(prepared, request, *request.by)
         prepared.settings["engine"] = engine
@@ -193,7 +269,7 @@ class LeastSquaresTarget:
         prepared.by = regression.stored_names.get(name) or storable(name, taken)
         prepared.groups["constant_data"][prepared.by] = (ROW_DIM, by.levels[by.codes])
         rows = positions_by_code(by.codes, by.levels.size)
-        shapes: dict[tuple[int, bytes], dict[int, Units]] = {}
+        shapes: dict[tuple[Any, ...], dict[int, Units]] = {}
         for code, label in enumerate(by.levels.tolist()):
             try:
                 if rows[code].size <= whole.n_parameters:
@@ -205,8 +281,11 @@ class LeastSquaresTarget:
             except ValueError as reason:
                 prepared.failures[label] = str(reason)
             else:
-                pattern = b"" if whole.index is None else whole.index[:, rows[code]].tobytes()
-                shapes.setdefault((rows[code].size, pattern), {})[code] = units
+                index = None if whole.index is None else whole.index[:, rows[code]]
+                pattern = (
+                    a if a is None else a.tobytes() for a in (index, units.of_row, units.stratum)
+                )
+                shapes.setdefault((rows[code].size, *pattern), {})[code] = units
 
         # The refits of all the levels together pass over every row once for each draw.
         engine = choose_engine(whole, request.engine, request.draws, pooling=False)
@@ -226,8 +305,9 @@ class LeastSquaresTarget:
                 notes = check_optimum(regression, problem.sets([d]), optimum, detours.get(d))
                 found[code] = _level(optimum, rows[code], members[code], label, notes)
             if (good := np.flatnonzero(optima.converged)).size:
-                refitter = Refitter.at(problem.sets(good), optima[good], engine)
-                batches.append(Batch(refitter, codes[good].tolist(), chunk_size(problem)))
+                problem = problem.sets(good)
+                refitter = Refitter.at(problem, optima[good], engine)
+                batches.append(Batch(refitter, codes[good].tolist(), chunk_size(problem), problem))
         if not found:
             label, why = next(iter(prepared.failures.items()))
             raise FitError(f"No level of {name!r} could be fitted. Level {label!r}: {why}")

@@ -113,7 +113,8 @@ def _fit(args: argparse.Namespace, log: _WarningLog) -> None:
     if args.method in ("calibrated", "wald"):
         log.muted.add("narrow_draws")  # these intervals do not have the raw draws' width
     settings = {
-        key: getattr(args, key) for key in ("draws", "chains", "weights", "engine", "cores")
+        key: getattr(args, key)
+        for key in ("draws", "chains", "weights", "engine", "cores", "calibrate")
     }
     result = sample(
         model, random_seed=args.seed, progressbar=not args.no_progress, **settings, **groups

@@ -42,6 +42,11 @@ def _add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, default=1000, help="for each chain (default: 1000)")
     add("--chains", type=int, default=4, help="default: 4")
     add("--seed", type=int, help="default: a new one, which is printed")
+    add(
+        "--calibrate",
+        action=argparse.BooleanOptionalAction,
+        help="save calibrated draws as the posterior, or make none (default: save both kinds)",
+    )
     add("--engine", choices=ENGINES, default="auto")
     add("--cores", type=int, help="threads (default: all, up to 8)")
     add = parser.add_argument_group("output").add_argument

@@ -39,7 +39,7 @@ class Report:
             1, "std_error", np.where(variances.flat, np.inf, np.sqrt(variances.classical))
         )
         self.table["mean"], self.table["sd"] = scalars.draws.mean(1), scalars.draws.std(1)
-        settings = record.settings
+        settings, stats = record.settings, record.groups["sample_stats"]
         self.facts: dict[str, Any] = {
             "formula": settings["model"],
             "rows": int(record.tables.rows.sum()),
@@ -48,7 +48,10 @@ class Report:
             **{key: settings[key] for key in ("fixed", "weights", "cluster", "strata", "by")},
             **{key: settings[key] for key in ("chains", "draws", "engine")},
             "seed": record.fit.attrs["random_seed"],
-            "failed_draws": int(record.groups["sample_stats"]["diverging"].sum()),
+            "failed_draws": int((stats["status"] != 0).sum()),
+            "failed_calibrated_draws": int(
+                (stats.get("calibrated_status", stats["status"]) != 0).sum()
+            ),
             "failed_levels": settings["failed"],
             "prob": prob,
             "method": method,

@@ -5,8 +5,8 @@ from bayesboot._diagnostics.warning import Kind, message, phrase
 # Sampling.
 
 _USE_CALIBRATED = phrase(
-    "Use bayesboot.interval(idata), or bayesboot.calibrate(idata) before ArviZ's summaries and "
-    "plots.",
+    "Use bayesboot.interval(idata); for ArviZ's summaries and plots, sample with calibrate=True or "
+    "use bayesboot.calibrate(idata).",
     "Use --method calibrated.",
 )
 NARROW_DRAWS = Kind(
@@ -97,8 +97,15 @@ HIDDEN_NOISE = Kind(
 )
 OPEN_TAIL = Kind(
     "open_tail",
-    "{share} of the draws ran away or did not converge. An end of an interval that they reach may "
-    "lie much further out. Give bounds, or use a simpler model.",
+    "{share} of the {kind} draws ran away or did not converge, as the data barely determine a "
+    "parameter. An end of an interval that they reach may lie much further out, and means and "
+    "standard deviations mean little. Give bounds, or use a simpler model.",
+)
+APPROXIMATE = Kind(
+    "approximate_calibration",
+    "This result holds no calibrated draws and its model cannot be rebuilt, so they were made to "
+    "first order. That is too rough for {names}, whose limits may be impossible. Sample again, "
+    "without calibrate=False, and derive again.",
 )
 FEW_DRAWS = Kind("few_draws", "{count} draws are too few for a {percent:g}% interval; draw more.")
 FOREIGN_VARIABLE = Kind(
@@ -112,6 +119,11 @@ NOT_FINITE = Kind(
     "{name} is not finite (NaN or infinite) in {count} of {total} draws, which now hold its most "
     "extreme finite values. An interval's end that they reach means nothing. Give the model bounds "
     "that keep it defined.",
+)
+JUMP = Kind(
+    "jump",
+    "The draws of {names} fall on both sides of a jump in its definition, so an interval spans "
+    "values that none of them takes. Look at their histogram, or derive a continuous quantity.",
 )
 UNEQUAL_NOISE = Kind(
     "unequal_noise",

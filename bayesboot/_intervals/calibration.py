@@ -1,212 +1,203 @@
-"""The calibrated quantile function. docs/intervals.md gives the reasons and the evidence.
+"""The noise that a calibrated draw adds to the response before it is refitted.
 
-With few rows, the width and the skew of the draws are mostly the luck of a few residuals. The
-width therefore comes from bias-corrected sandwich errors with t quantiles, and the draws have a
-say in it, and in the skew, as far as their evidence goes.
+With e the residuals and h the leverages, each draw:
+
+1. picks a shape of the noise (equal, a power of the mean, or a trend along a predictor) by its
+   prior times its restricted likelihood, which gives each row a modelled variance m;
+2. gives each row the variance (e² + Khm)/(1 − h + Kh). With many rows that is the sandwich's; a
+   row of high leverage, whose residual hides its noise, borrows from the others;
+3. multiplies all of them by one draw of dof/χ², because they are uncertain too.
+
+A cluster gets one variate, times its CR2 residuals. docs/intervals.md gives the reasons, and
+docs/coverage.md the evidence.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 from scipy import special
 
 from bayesboot._arrays import Array, divide
-from bayesboot._intervals.sandwich import Variances
+from bayesboot._intervals.sandwich import Sandwich, apply_along, centred, summing_matrix
+
+_K = 6.0  # the modelled variance outweighs a row's own residual from a leverage of 1/(K + 1)
+# The shapes. Mild ones are left out, since they only act as more of equal noise.
+_POWERS = np.array([1.0, 1.5, 2.0])  # of the mean, that the standard deviation follows
+_MEAN_FLOOR = 0.05  # share of the largest mean that is added, so that a mean of 0 has noise
+_TRENDS = np.array([-6.0, -5, -4, -3, -2, 2, 3, 4, 5, 6])  # log ratios of the sds at both ends
+# More on equal noise uncovers parameters that rest on one noisy row; less makes intervals long.
+_PRIOR_EQUAL, _PRIOR_POWERS, _PRIOR_TRENDS = 0.25, 0.2, 0.55
+_MOST_SHAPED_ROWS = 20_000  # beyond, a table for each shape is large and has next to no say
+_TRUSTED_DOF = 100.0  # with fewer, squared residuals that scatter little are taken for luck
+
+_BITS = 16  # of randomness behind each variate
+_FARTHEST_SCALE = 3.0  # in normal units; the rest of χ²'s tail would swamp means and plots
+_SCALE_NODES = 49  # along each side of the table of scales, which is then good to 0.1%
 
 
-def quantile(ordered: Array, level: Array | float) -> Array:
-    """NumPy's default quantile of sorted draws (..., S), at levels that broadcast to (..., k)."""
-    size = ordered.shape[-1]
-    position = np.atleast_1d(np.asarray(level) * (size - 1))
-    position = np.broadcast_to(position, ordered.shape[:-1] + position.shape[-1:])
-    below = np.minimum(position.astype(np.intp), size - 1)
-    low = np.take_along_axis(ordered, below, -1)
-    high = np.take_along_axis(ordered, np.minimum(below + 1, size - 1), -1)
-    return low + (position - below) * (high - low)
+@cache
+def _normal_quantiles() -> Array:
+    """Looking variates up is several times as fast as drawing them."""
+    return special.ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS).astype(np.float32)
+
+
+@cache
+def _log_scales() -> Array:
+    """Log √(dof/χ²), by 1/√dof and by the normal quantile: it is nearly linear in both."""
+    dof = np.linspace(0, 1, _SCALE_NODES)[1:, None] ** -2
+    levels = special.ndtr(np.linspace(-_FARTHEST_SCALE, _FARTHEST_SCALE, _SCALE_NODES))
+    return np.vstack([0 * levels, np.log(dof / special.chdtri(dof, levels)) / 2])
+
+
+def t_scale(dof: Array | float, z: Array) -> Array:
+    """√(dof/χ²), the factor that turns a normal variate into Student's, at normal quantiles `z`."""
+
+    def cell(share: Array) -> tuple[Array, Array]:
+        position = share.clip(0, 1) * (_SCALE_NODES - 1)
+        node = np.minimum(position.astype(np.intp), _SCALE_NODES - 2)
+        return node, position - node
+
+    (i, u), (j, v) = cell(np.asarray(dof) ** -0.5), cell(z / (2 * _FARTHEST_SCALE) + 0.5)
+    table = _log_scales()
+    below, above = (table[k, j] * (1 - v) + table[k, j + 1] * v for k in (i, i + 1))
+    return np.exp(below * (1 - u) + above * u)
 
 
 @dataclass(frozen=True)
-class IntervalInputs:
-    """The draws, estimates and variances of some quantities. Draws have an extra last axis."""
+class ResponseNoise:
+    """The calibrated noise of D fits with n rows in G units, on the scale of their residuals."""
 
-    draws: Array
-    estimate: Array
-    lower: Array  # bounds
-    upper: Array
-    tau: Array
-    dof: Array  # classical
-    unit_dof: Array  # the same, but at most the units less the strata
-    variances: Variances
-    of_noise: Array | int = 0  # ±1 for a rising or falling function of sigma alone
-    tangent: Array | None = None  # of a function of the parameters: draws of its linear part
-    linearized: bool = True  # if not, `spread` gives degrees of freedom but no scale
-
-    @cached_property
-    def ordered(self) -> Array:
-        """The draws, sorted."""
-        return np.sort(self.draws, axis=-1)
-
-    def clip(self, values: Array) -> Array:
-        """Bring values (..., k) within the bounds."""
-        return np.clip(values, self.lower[..., None], self.upper[..., None])
-
-
-_LEVELS = np.array([0.1, 0.5, 0.9])
-_CLEAR_SKEW = 0.35
-_LOOSE = 0.05  # scatter about a monotone relation, in scales, at which it gets half a say
-
-
-class Body(NamedTuple):
-    """The central 80% of some draws, and the log-normal that has the same quantiles."""
-
-    low: Array
-    high: Array
-    scale: Array  # at the median
-    skew: Array  # the standard deviation of the logarithm, signed
+    chances: Array  # (D, shapes), cumulative
+    by_row: Array | None  # (D, shapes, n), standard deviations of independent noise
+    by_unit: Array | None  # (D, n), adjusted residuals, which take one variate for each unit
+    hidden: Array | None  # (D, n, p), noise in the directions that some cluster fits exactly
+    dof: Array  # (D, 1), or (D, G) for clusters
+    sigma_dof: Array  # (D, 1)
+    unit: Array | None
+    stratum: Array | None
 
     @classmethod
-    def of(cls, ordered: Array) -> "Body":
-        """From sorted draws."""
-        low, middle, high = np.moveaxis(quantile(ordered, _LEVELS), -1, 0)
-        arms, z = divide(high - middle, middle - low), special.ndtri(_LEVELS[-1])
-        bend = np.log(np.where(arms > 0, arms, 1))
-        return cls(low, high, (high - low) / (2 * z) * divide(bend, np.sinh(bend), 1), bend / z)
+    def of(cls, sandwich: Sandwich, mean: Array, predictors: Array) -> ResponseNoise:
+        """From fits with the given means (D, n) and predictors (k, D, n)."""
+        e, h, unit = sandwich.residual, sandwich.row_leverage.clip(max=1), sandwich.unit
+        restored, sigma_dof = _lost_to_centring(sandwich), _sigma_dof(sandwich)
+        by_row = by_unit = hidden = None
+        if unit is not None:
+            by_unit, leverage, hidden = sandwich.adjusted_clusters()
+            by_unit *= np.sqrt(restored[:, unit])
+            leverage = leverage.clip(min=1 / leverage.shape[-1])  # at most G - 1 dof
+            chances, dof = np.ones((len(e), 1)), (1 - leverage) / leverage / restored
+            hidden = None if hidden is None else hidden * np.sqrt(sandwich.variance[..., None])
+        else:
+            chances, modelled = _modelled_variances(sandwich, *_shapes(mean, predictors))
+            total, dof = 1 - h + _K * h, sandwich.dof
+            variance = modelled * (_K * h / total)[:, None]
+            if sandwich.stratum is None:
+                variance += (e * e / total)[:, None]
+            else:  # only this part is centred within strata
+                by_unit = e * np.sqrt(restored / total)
+            by_row = np.sqrt(variance)
+        return cls(chances, by_row, by_unit, hidden, dof, sigma_dof, unit, sandwich.stratum)
+
+    @property
+    def _counts(self) -> list[int]:
+        """The variates of a draw: for its shape and its scale, then for each part of the noise."""
+        units = 0 if self.by_unit is None else self.by_unit.shape[-1]
+        return [
+            2,
+            0 if self.by_row is None else self.by_row.shape[-1],
+            units if self.unit is None else self.dof.shape[-1],
+            0 if self.hidden is None else self.hidden.shape[-1],
+        ]
+
+    @property
+    def width(self) -> int:
+        """How many random words a draw takes."""
+        return sum(self._counts)
+
+    def draw(self, words: Array, sets: Array) -> tuple[Array, Array]:
+        """The noise (sets, draws, n), and the factor (sets, draws) for sigma that goes with it.
+
+        `words` (sets, draws, width) are uniform 16-bit integers.
+        """
+        normal = _normal_quantiles().take(words, mode="wrap")
+        head, of_rows, of_units, of_hidden = np.split(normal, np.cumsum(self._counts)[:-1], axis=-1)
+        level = head[..., 1:].astype(float)
+        scale, sigma = (t_scale(dof[sets, None], level) for dof in (self.dof, self.sigma_dof))
+        noise: Array | float = 0.0
+        if self.by_row is not None:
+            uniform = (words[..., :1] + 0.5) / 2**_BITS
+            shape = (self.chances[sets, None, :-1] < uniform).sum(-1)
+            noise = self.by_row[sets[:, None], shape]
+            noise *= of_rows
+            noise *= scale
+        if self.by_unit is not None:
+            variates = centred(of_units * scale, self.stratum, -1)
+            variates = variates if self.unit is None else variates[..., self.unit]
+            noise = noise + self.by_unit[sets, None] * variates
+        if self.hidden is not None:
+            noise = noise + sigma * of_hidden @ self.hidden[sets].swapaxes(1, 2)
+        return np.asarray(noise), sigma[..., 0]
 
 
-def is_multiplicative(e: IntervalInputs, body: Body) -> Array:
-    """Whether the draws have one sign, and a clear skew that their logarithm does not have."""
-    sign = np.sign(e.estimate)
-    positive = (e.ordered[..., 0] * sign > 0) & (e.ordered[..., -1] * sign > 0)
-    with np.errstate(all="ignore"):
-        logs = np.log(np.abs(quantile(e.ordered, _LEVELS)))
-        left = np.log((logs[..., 2] - logs[..., 1]) / (logs[..., 1] - logs[..., 0]))
-    skew = body.skew * sign
-    return positive & (skew > _CLEAR_SKEW) & (np.abs(left) < 0.5 * skew)
+def _ranks(x: Array) -> Array:
+    """Of each row within its data set, from 0 to 1. Ties share their mean rank."""
+    pairs = zip(np.sort(x, axis=-1), x, strict=True)
+    found = [
+        ordered.searchsorted(row) + ordered.searchsorted(row, "right") for ordered, row in pairs
+    ]
+    return np.array(found) / (2 * x.shape[-1])
 
 
-def added_skew(e: IntervalInputs, body: Body) -> Array:
-    """The skew that a function adds to that of its linear part.
-
-    It counts only as far as the one is a monotone function of the other. A fitted curve is often
-    nearer to linear in the data than its parameters are, and their skew then says nothing of it.
-    """
-    if e.tangent is None:
-        return np.zeros(body.skew.shape)
-    order = np.argsort(e.tangent, axis=-1)
-    linear = Body.of(np.take_along_axis(e.tangent, order, -1))
-    scatter = np.median(np.abs(np.take_along_axis(e.draws, order, -1) - e.ordered), axis=-1)
-    return (body.skew - linear.skew) / (1 + divide(scatter, _LOOSE * body.scale) ** 4)
-
-
-_JACKKNIFE_CAP = 3.0  # times HC2; the jackknife has no limit as a leverage nears 1
-_SKEW_NOISE = 2.5  # a squared skew below this, over the degrees of freedom, is taken for luck
-_SKEW_SCATTER = 15.0  # likewise, over the number of draws
-_MOST_SKEW = 1.5  # the log of the ratio of the two arms of a 95% interval
-_TRUST = (500.0, 100.0)  # degrees of freedom at which narrower and wider draws get half a say
-_FAR_TAIL = 0.005
-_UPPER = np.array([0.975])
-
-
-def _t(dof: Array, level: Array) -> Array:
-    """Student's quantiles (..., k). They are slow, so many levels are interpolated."""
-    dof = np.minimum(dof, 1e9)[..., None]
-    if level.size <= 64:
-        return special.stdtrit(dof, level)
-    z = special.ndtri(level)
-    nodes = np.linspace(z.min(), z.max(), 64)
-    table = np.arcsinh(special.stdtrit(dof, special.ndtr(nodes)))
-    return np.sinh(quantile(table, (z - nodes[0]) / (nodes[-1] - nodes[0])))
-
-
-def _reach(variances: Variances, unit_dof: Array, level: Array) -> Array:
-    """The distance of each quantile from the estimate: the larger by HC2 and by the jackknife."""
-    jackknife = np.minimum(variances.jackknife, _JACKKNIFE_CAP**2 * variances.adjusted)
-    adjusted = _t(variances.dof, level) * np.sqrt(variances.adjusted)[..., None]
-    deleted = _t(unit_dof, level) * np.sqrt(jackknife)[..., None]
-    return np.where(np.abs(deleted) > np.abs(adjusted), deleted, adjusted)
-
-
-def widening(variances: Variances, unit_dof: Array, tau: Array) -> Array:
-    """About how much wider calibrated 95% intervals are than raw ones. It needs no draws."""
-    reach = _reach(variances, unit_dof, _UPPER)[..., 0]
-    factor = divide(reach, special.ndtri(_UPPER[0]) * tau * np.sqrt(variances.raw), np.inf)
-    return np.where((variances.flat > 0) | (variances.adjusted == 0), 1.0, factor)
-
-
-def calibrated_quantile(e: IntervalInputs, level: Array) -> Array:
-    """Quantiles (..., k) at increasing levels (k,), within the bounds."""
-    if not e.linearized:
-        return e.clip(_stretched(e, level, e.variances.dof))
-    variances, body = e.variances, Body.of(e.ordered)
-    # A bound cuts the draws short, and they lack what a leverage of 1 hides.
-    telling = (body.low > e.lower) & (body.high < e.upper)
-    telling &= (variances.hidden <= 0.01 * variances.adjusted) & (
-        (body.scale > 0) | (variances.raw == 0)
+def _shapes(mean: Array, predictors: Array) -> tuple[Array, Array]:
+    """The log standard deviations (D, shapes, n) that the noise may have, and their prior."""
+    families = [(np.zeros(1), np.zeros(mean.shape), _PRIOR_EQUAL)]
+    if mean.shape[-1] <= _MOST_SHAPED_ROWS:
+        size = divide(np.abs(mean), np.abs(mean).max(-1, keepdims=True))
+        families.append((_POWERS, np.log(size + _MEAN_FLOOR), _PRIOR_POWERS))
+        families += [(_TRENDS, _ranks(x), _PRIOR_TRENDS / len(predictors)) for x in predictors]
+    return (
+        np.concatenate([slopes[:, None] * along[:, None] for slopes, along, _ in families], axis=1),
+        np.concatenate([np.full(slopes.size, mass / slopes.size) for slopes, _, mass in families]),
     )
-    ratio = np.where(telling, divide(body.scale, e.tau * np.sqrt(variances.raw), np.inf), 1)
-    say = variances.dof / (variances.dof + np.where(ratio < 1, *_TRUST))
-    factor = ratio.clip(0.5, 2) ** say * (ratio / 2).clip(1, 2)
-
-    # Draws like a log-normal's give the interval that is symmetric on the log scale. The skew
-    # that a function adds to that of its linear part is no luck, and counts in full.
-    added = added_skew(e, body)
-    own = body.skew - added
-    luck = _SKEW_NOISE * e.tau**2 / variances.dof + _SKEW_SCATTER / e.draws.shape[-1]
-    believed = own**5 / (own**4 + luck**2)
-    arm = factor * _reach(variances, e.unit_dof, _UPPER)[..., 0]
-    lean = divide(believed * arm, body.scale).clip(-_MOST_SKEW, _MOST_SKEW)
-    lean += divide(added * arm, body.scale).clip(-3 * _MOST_SKEW, 3 * _MOST_SKEW)
-    rate = np.where(is_multiplicative(e, body), divide(1, e.estimate), divide(lean, arm))
-    rate = (rate * telling)[..., None]
-    reach = factor[..., None] * _reach(variances, e.unit_dof, level)
-    found = e.estimate[..., None] + reach * special.exprel(np.minimum(rate * reach, 50))
-
-    # Where the gradient says nothing, as for a square at 0, the draws are all there is.
-    if (beyond := ratio > 4).any():
-        found = np.where(beyond[..., None], _stretched(e, level, e.unit_dof), found)
-    if np.any(e.of_noise):
-        found = np.where(np.asarray(e.of_noise)[..., None] != 0, _of_noise(e, level), found)
-    return e.clip(found)
 
 
-def _stretched(e: IntervalInputs, level: Array, dof: Array) -> Array:
-    """The draws' own quantiles, over τ, and with t's tails in place of the normal's."""
-    centred = np.where(np.abs(level - 0.5) < 0.01, 0.51, level)
-    stretch = _t(dof, np.maximum(centred, 1 - centred)) / np.abs(special.ndtri(centred))
-    estimate = e.estimate[..., None]
-    return estimate + (quantile(e.ordered, level) - estimate) * stretch / e.tau[..., None]
+def _modelled_variances(sandwich: Sandwich, log_sd: Array, prior: Array) -> tuple[Array, Array]:
+    """Each shape's cumulative posterior chance (D, shapes), and its variances (D, shapes, n)."""
+    weights = np.exp(-2 * (log_sd - log_sd.mean(-1, keepdims=True)))
+    e = divide(sandwich.residual, np.sqrt(sandwich.variance))
+    both = np.concatenate([sandwich.basis.left, e[..., None]], axis=-1)
+    gram = np.stack([(w[:, None] * both.mT) @ both for w in weights.swapaxes(0, 1)], axis=1)
+    # One Cholesky factor holds the determinant and, last, the weighted residual sum of squares.
+    identity, empty = np.eye(both.shape[-1]), ~both.any(-2)[:, None, None]
+    root = np.einsum("...ii->...i", np.linalg.cholesky(gram + (1e-12 * gram + empty) * identity))
+    density = np.log(prior) - np.log(root[..., :-1]).sum(-1) - sandwich.dof * np.log(root[..., -1])
+    level = root[..., -1] ** 2 / sandwich.dof * sandwich.variance
+    return special.softmax(density, axis=-1).cumsum(-1), level[..., None] / weights
 
 
-def _of_noise(e: IntervalInputs, level: Array) -> Array:
-    """The χ² interval of a standard deviation, with fewer degrees of freedom for heavy tails.
-
-    A function of it alone is taken for the power of it that has the same slope.
-    """
-    which = np.flatnonzero(e.of_noise)
-    sign, estimate, dof, classical, adjusted = (
-        np.asarray(array)[which, None]
-        for array in (e.of_noise, e.estimate, e.dof, e.variances.classical, e.variances.adjusted)
+def _lost_to_centring(sandwich: Sandwich) -> Array:
+    """The factor (D, G) that restores the variance which centring within strata costs."""
+    q, unit, stratum = sandwich.basis.left, sandwich.unit, sandwich.stratum
+    if stratum is None:
+        return np.ones(sandwich.leverage.shape)
+    summing = summing_matrix(stratum if unit is None else stratum[unit])
+    blocks = np.stack(
+        [apply_along(summing, q * q[..., j, None], -2) for j in range(q.shape[-1])], -1
     )
-    fewer = divide(dof * classical, adjusted, 1e9).clip(1, 1e9)
-    logarithm = np.log(fewer / special.chdtri(fewer, np.where(sign > 0, level, 1 - level))) / 2
-    slope = sign * np.sqrt(2 * dof * classical)  # in the logarithm of sigma
-    power = divide(slope, estimate).clip(-4, 4)
-    found = np.zeros((e.estimate.size, level.size))
-    found[which] = estimate + slope * logarithm * special.exprel(power * logarithm)
-    return found
+    # Nothing is lost where a stratum has parameters of its own, and so a leverage of 1.
+    leverage = divide((blocks**2).sum((-1, -2)), np.einsum("...ii", blocks))
+    counts = np.bincount(stratum)
+    return ((counts - leverage) / (counts - 1))[:, stratum]
 
 
-def calibrated_draws(e: IntervalInputs) -> Array:
-    """Each draw (m, S) moved to the calibrated quantile of its rank; undetermined ones stay."""
-    size = e.draws.shape[-1]
-    level = np.linspace(0, 1, size) if size > 200 else (np.arange(size) + 0.5) / size
-    # On few degrees of freedom t's far tails would swamp every mean and plot, so they are cut.
-    tail = np.minimum(level, 1 - level)
-    tail = np.where(tail < _FAR_TAIL, (tail + _FAR_TAIL) / 2, tail)
-    level = np.where(level < 0.5, tail, 1 - tail)
-    moved = np.empty_like(e.draws)
-    order = np.argsort(e.draws, axis=-1, kind="stable")
-    np.put_along_axis(moved, order, np.sort(calibrated_quantile(e, level), axis=-1), -1)
-    return np.where(e.variances.flat[:, None] > 0, e.draws, moved)
+def _sigma_dof(sandwich: Sandwich) -> Array:
+    """Of the residual variance: fewer than the classical ones if its terms scatter more."""
+    excess = divide(sandwich.residual**2, sandwich.variance) - (1 - sandwich.row_leverage)
+    excess = centred(sandwich.by_unit(excess), sandwich.stratum, -1)
+    free = sandwich.dof if sandwich.unit is None else np.array(excess.shape[-1] - 1)
+    seen = (excess**2).sum(-1, keepdims=True) * (1 + 1 / free) / (2 * sandwich.dof**2)
+    return 1 / (seen + (1 / free - seen).clip(min=0) / (1 + (free / _TRUSTED_DOF) ** 2))

@@ -1,12 +1,60 @@
 """The interval methods. Each returns limits with a last axis of lower and upper."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from bayesboot._arrays import Array, divide
-from bayesboot._intervals.calibration import IntervalInputs, calibrated_quantile, quantile
+from bayesboot._intervals.sandwich import Variances
+
+#: The share of calibrated draws that may fail unremarked: half of a 95% interval's tail.
+FAILED_SHARE = 0.0125
+
+
+@dataclass(frozen=True)
+class IntervalInputs:
+    """The draws, estimates and variances of some quantities. Draws have an extra last axis."""
+
+    draws: Array  # raw
+    calibrated: Array | None  # draws, if the method needs them
+    estimate: Array
+    lower: Array  # bounds
+    upper: Array
+    tau: Array
+    dof: Array  # classical
+    variances: Variances
+
+    @cached_property
+    def ordered(self) -> Array:
+        """The raw draws, sorted."""
+        return np.sort(self.draws, axis=-1)
+
+    def clip(self, values: Array) -> Array:
+        """Bring values (..., k) within the bounds."""
+        return np.clip(values, self.lower[..., None], self.upper[..., None])
+
+
+def quantile(ordered: Array, level: Array | float) -> Array:
+    """NumPy's default quantile of sorted draws (..., S), at levels that broadcast to (..., k)."""
+    size = ordered.shape[-1]
+    position = np.atleast_1d(np.asarray(level) * (size - 1))
+    position = np.broadcast_to(position, ordered.shape[:-1] + position.shape[-1:])
+    below = np.minimum(position.astype(np.intp), size - 1)
+    low = np.take_along_axis(ordered, below, -1)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, size - 1), -1)
+    return low + (position - below) * (high - low)
+
+
+@np.errstate(all="ignore")
+def distorted(draws: Array, failed: Array) -> bool:
+    """Whether the `failed` draws (..., S) double the standard deviation of some quantity."""
+    if not failed.any():
+        return False
+    sound = np.broadcast_to(~failed | failed.all(-1, keepdims=True), draws.shape)
+    return bool((draws.std(-1) > 2 * draws.std(-1, where=sound)).any())
 
 
 def _tails(prob: float) -> Array:
@@ -65,7 +113,7 @@ def _wald(e: IntervalInputs, prob: float) -> Array:
 #: Methods that need nothing but sorted draws.
 OF_DRAWS: dict[str, Callable[[Array, float], Array]] = {"percentile": percentile, "hdi": hdi}
 _OF_INPUTS: dict[str, Callable[[IntervalInputs, float], Array]] = {
-    "calibrated": lambda e, prob: calibrated_quantile(e, _tails(prob)),
+    "calibrated": lambda e, prob: percentile(np.sort(np.asarray(e.calibrated), axis=-1), prob),
     "basic": _basic,
     # R* divides by one standard error for all draws, and inverting it multiplies by the same.
     "pivot": _basic,

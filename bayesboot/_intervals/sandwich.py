@@ -19,7 +19,8 @@ from scipy import sparse, special
 from bayesboot._arrays import Array, divide
 from bayesboot._optimize.solver import Basis
 
-_HIDDEN = 1e-6  # a leverage this close to 1 leaves only rounding in the residual
+_JACKKNIFE_CAP = 3.0  # times HC2's error; the jackknife has no limit as a leverage nears 1
+HIDDEN = 1e-6  # a leverage this close to 1 leaves only rounding in the residual
 _SLAB = 2**20  # elements of a temporary array, which keeps a million rows within memory
 
 
@@ -40,22 +41,40 @@ class Variances(NamedTuple):
         """Satterthwaite's degrees of freedom of `adjusted`."""
         return divide(self.adjusted**2, self.dof_term, 1e9).clip(1, 1e9)
 
+    def widening(self, unit_dof: Array, tau: Array) -> Array:
+        """About how much too narrow raw 95% intervals are, by HC2 or the jackknife with t."""
+        jackknife = np.minimum(self.jackknife, _JACKKNIFE_CAP**2 * self.adjusted)
+        reach = np.maximum(
+            special.stdtrit(self.dof, 0.975) * np.sqrt(self.adjusted),
+            special.stdtrit(np.minimum(unit_dof, 1e9), 0.975) * np.sqrt(jackknife),
+        )
+        factor = divide(reach, special.ndtri(0.975) * tau * np.sqrt(self.raw), np.inf)
+        return np.where((self.flat > 0) | (self.adjusted == 0), 1.0, factor)
+
 
 #: Multiplying a quantity by c multiplies each field of its `Variances` by c to this power.
 VARIANCE_POWERS = (2, 2, 2, 4, 2, 2, 3, 0)
 
 
-def _summing(codes: Array) -> sparse.csr_array:
+def summing_matrix(codes: Array) -> sparse.csr_array:
     """The matrix that sums by code. A negative code belongs to no group."""
     rows = np.flatnonzero(codes >= 0)
     shape = (codes.max() + 1, codes.size)
     return sparse.csr_array((np.ones(rows.size), (codes[rows], rows)), shape=shape)
 
 
-def _apply(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
+def apply_along(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
     moved = np.moveaxis(array, axis, 0)
     product = matrix @ moved.reshape(len(moved), -1)
     return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+def centred(values: Array, stratum: Array | None, axis: int) -> Array:
+    """Values by unit, less the mean of their stratum."""
+    if stratum is None:
+        return values
+    averaging = sparse.diags_array(1 / np.bincount(stratum)) @ summing_matrix(stratum)
+    return values - apply_along(averaging, values, axis).take(stratum, axis)
 
 
 class Sandwich:
@@ -84,28 +103,28 @@ class Sandwich:
         unit: Array | None = None,
         stratum: Array | None = None,
     ) -> None:
-        self.basis, self.residual, self.stratum = basis, residual, stratum
+        self.basis, self.residual, self.unit, self.stratum = basis, residual, unit, stratum
         self.variance, self.dof = np.asarray(variance)[..., None], np.asarray(dof)[..., None]
         q = basis.left
-        self._row_leverage = np.einsum("...ij,...ij->...i", q, q)
-        self._units = None if unit is None else _summing(unit)
+        self.row_leverage = np.einsum("...ij,...ij->...i", q, q)
+        self._units = None if unit is None else summing_matrix(unit)
         # Each unit's block of the hat matrix as eigenvalues (..., G, r), eigenvectors
         # (..., G, r, p) times their roots, and the residuals' coordinates in them (..., G, r).
         if self._units is None:
-            self._values, self._vectors = self._row_leverage[..., None], q[..., None, :]
+            self._values, self._vectors = self.row_leverage[..., None], q[..., None, :]
             self._errors = residual[..., None]
         else:
             p = q.shape[-1]
-            blocks = [_apply(self._units, q * q[..., j, None], -2) for j in range(p)]
+            blocks = [apply_along(self._units, q * q[..., j, None], -2) for j in range(p)]
             values, vectors = np.linalg.eigh(np.stack(blocks, axis=-1))
             rank = min(p, int(np.diff(self._units.indptr).max()))
             self._values = np.where(values > 1e-14, values, 0)[..., -rank:]
             vectors = vectors.swapaxes(-1, -2)[..., -rank:, :]
-            scores = _apply(self._units, q * residual[..., None], -2)
+            scores = apply_along(self._units, q * residual[..., None], -2)
             self._errors = divide((vectors @ scores[..., None])[..., 0], np.sqrt(self._values))
             self._vectors = vectors * np.sqrt(self._values)[..., None]
-        self._hidden = self._values > 1 - _HIDDEN
-        self._inflation = np.where(self._hidden, 0, 1 - self._values.clip(max=1 - _HIDDEN))
+        self._hidden = self._values > 1 - HIDDEN
+        self._inflation = np.where(self._hidden, 0, 1 - self._values.clip(max=1 - HIDDEN))
         self._inflation = np.sqrt(divide(1, self._inflation))
 
     @property
@@ -113,18 +132,31 @@ class Sandwich:
         """The largest leverage within each unit."""
         return self._values[..., -1]
 
+    def adjusted_clusters(self) -> tuple[Array, Array, Array | None]:
+        """CR2 residuals (..., n), each cluster's leverage, and directions (..., n, p) without any.
+
+        A cluster that has a parameter of its own is fitted exactly in some direction, where no
+        residual shows its noise. The last result spans those; it is None if there are none.
+        """
+        q, residual = self.basis.left, self.residual.copy()
+        extra = self._errors * divide(self._inflation - 1, self._values)
+        residual += (
+            q * np.einsum("...gr,...grp->...gp", extra, self._vectors)[..., self.unit, :]
+        ).sum(-1)
+        leverage = np.where(self._hidden, 0, self._values).max(-1)
+        if not self._hidden.any():
+            return residual, leverage, None
+        exact = (self._vectors * self._hidden[..., None]).reshape(*q.shape[:-2], -1, q.shape[-1])
+        return residual, leverage, q @ (exact.swapaxes(-1, -2) @ exact)
+
+    def by_unit(self, values: Array) -> Array:
+        """Sums of values (..., n) over each unit."""
+        return values if self._units is None else apply_along(self._units, values, -1)
+
     @cached_property
     def _strata(self) -> tuple[sparse.csr_array, Array]:
         assert self.stratum is not None
-        return _summing(self.stratum), np.bincount(self.stratum)
-
-    def _centred(self, values: Array, axis: int) -> Array:
-        """Values by unit, less the mean of their stratum."""
-        if self.stratum is None:
-            return values
-        summing, counts = self._strata
-        means = _apply(sparse.diags_array(1 / counts) @ summing, values, axis)
-        return values - means.take(self.stratum, axis)
+        return summing_matrix(self.stratum), np.bincount(self.stratum)
 
     def variances(self, gradient: Array) -> Variances:
         """For quantities with the given gradients (..., m, p)."""
@@ -146,9 +178,9 @@ class Sandwich:
         def by_unit(factor: Array) -> Array:
             return np.einsum("...mgr,...gr->...mg", g, factor)
 
-        raw = self._centred(by_unit(self._errors), -1)
-        adjusted = self._centred(by_unit(self._errors * self._inflation), -1)
-        jackknife = self._centred(by_unit(self._errors * self._inflation**2), -1)
+        raw = centred(by_unit(self._errors), self.stratum, -1)
+        adjusted = centred(by_unit(self._errors * self._inflation), self.stratum, -1)
+        jackknife = centred(by_unit(self._errors * self._inflation**2), self.stratum, -1)
         jackknife = (jackknife - jackknife.mean(-1, keepdims=True)) * np.sqrt(1 - 1 / units)
         counts = units if self.stratum is None else self._strata[1][self.stratum]
         hidden = np.einsum("...mgr,...mgr,...gr->...m", g, g, self._hidden * 1.0)
@@ -172,7 +204,7 @@ class Sandwich:
     def _moments(self, g: Array) -> tuple[Array, Array]:
         """The traces of Ω and Ω² for Ω = diag(a) − ZZᵀ, the covariance of the adjusted scores."""
         a = np.einsum("...r,...r->...", g, g)
-        z = self._centred(np.einsum("...mgr,...grp->...mgp", g, self._vectors), -2)
+        z = centred(np.einsum("...mgr,...grp->...mgp", g, self._vectors), self.stratum, -2)
         lengths, inner = np.einsum("...p,...p->...", z, z), z.swapaxes(-1, -2) @ z
         if self.stratum is None:
             first, second = a.sum(-1), (a * a).sum(-1)
@@ -180,15 +212,14 @@ class Sandwich:
             summing, counts = self._strata
             first = (a * (1 - 1 / counts[self.stratum])).sum(-1)
             second = (a * a * (1 - 2 / counts[self.stratum])).sum(-1)
-            second += ((_apply(summing, a, -1) / counts) ** 2).sum(-1)
+            second += ((apply_along(summing, a, -1) / counts) ** 2).sum(-1)
         square = second - 2 * (a * lengths).sum(-1) + (inner * inner).sum((-1, -2))
         return first - lengths.sum(-1), square
 
     def noise_variances(self) -> Variances:
         """For the residual standard deviation; never less than normal noise would give it."""
-        excess = self.residual**2 - (1 - self._row_leverage) * self.variance
-        excess = excess if self._units is None else _apply(self._units, excess, -1)
-        influence = divide(self._centred(excess, -1), 2 * np.sqrt(self.variance) * self.dof)
+        excess = self.by_unit(self.residual**2 - (1 - self.row_leverage) * self.variance)
+        influence = divide(centred(excess, self.stratum, -1), 2 * np.sqrt(self.variance) * self.dof)
         raw = (influence**2).sum(-1, keepdims=True)
         classical = self.variance / (2 * self.dof)
         units = influence.shape[-1]

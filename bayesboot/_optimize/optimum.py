@@ -47,15 +47,21 @@ class Projection:
     squares problems. BIT 15, 49-57.
     """
 
-    def __init__(self, problem: Problem, owner: Array, weights: Array | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        owner: Array,
+        weights: Array | None = None,
+        noise: Array | None = None,
+    ) -> None:
         self.problem, self.owner = problem, owner
-        self.objective = Objective(problem, owner, weights)
+        self.objective = Objective(problem, owner, weights, noise=noise)
         mask = linear_mask(problem)
         self.linear, self.free = np.flatnonzero(mask), np.flatnonzero(~mask)
         self._linear_objective = self.objective
         if self.linear.size and self.free.size:
             lighter = replace(problem, curve=problem.curve.linear_only)
-            self._linear_objective = Objective(lighter, owner, weights)
+            self._linear_objective = Objective(lighter, owner, weights, noise=noise)
 
     def complete(self, nonlinear: Array, members: Array) -> Array:
         """All parameters (p, B), with the best linear ones for the nonlinear ones given."""

@@ -17,6 +17,7 @@ from bayesboot._curves.curve import Curve
 from bayesboot._families.family import Family
 from bayesboot._kernels import numpy_sums
 from bayesboot._kernels.numpy_sums import Pool
+from bayesboot._parallel import released
 
 
 class Cell(NamedTuple):
@@ -196,12 +197,20 @@ class Objective:
         The data set of each member.
     weights : ndarray, optional
         A row of weights for each member. By default every weight is 1.
+    noise : ndarray, optional
+        In place of weights: a row for each member to add to the response, on the scale of the
+        residuals.
     engine : {"numpy", "numba"}
         What computes the sums.
     """
 
     def __init__(
-        self, problem: Problem, owner: Array, weights: Array | None = None, engine: str = "numpy"
+        self,
+        problem: Problem,
+        owner: Array,
+        weights: Array | None = None,
+        engine: str = "numpy",
+        noise: Array | None = None,
     ) -> None:
         evaluator = _evaluator(engine)
         self._size = problem.n_parameters
@@ -218,10 +227,26 @@ class Objective:
         pool = pool_of(problem)
         if pool is None:
             self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
-            return
-        mass, y, self._offset = evaluator.pooled(pool, weights)
-        cell = Cell(slice(None), slice(None), pool.features, y)
-        self._cells, self._y_of = [(cell, mass)], self._weights_of
+        else:
+            mass, y, self._offset = evaluator.pooled(pool, weights)
+            cell = Cell(slice(None), slice(None), pool.features, y)
+            self._cells, self._y_of = [(cell, mass)], self._weights_of
+        if noise is not None:
+            self._add_noise(problem, pool, noise)
+
+    def _add_noise(self, problem: Problem, pool: Pool | None, noise: Array) -> None:
+        """Give each member a response of its own. Pooled scatter is left, as it moves nothing."""
+        root = problem.root_precision
+        if pool is not None:
+            share = np.eye(pool.centre.size)[pool.codes] * root.T / self._cells[0][1]
+            with released(noise.size):
+                noise = noise @ share
+        elif problem.precision is not None:
+            noise = noise / (root if problem.n_sets == 1 else root[self._owner])
+        for i, (cell, weights) in enumerate(self._cells):
+            y = noise[:, cell.rows] + (cell.y if len(cell.y) == 1 else cell.y[self._owner])
+            self._cells[i] = cell._replace(y=np.ascontiguousarray(y)), weights
+        self._y_of = np.arange(len(noise))
 
     def _by_cell(
         self, theta: Array, members: Array, slopes: bool

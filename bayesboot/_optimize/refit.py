@@ -1,4 +1,4 @@
-"""Refits under random weights, warm-started at each data set's optimum.
+"""Refits under random weights or added noise, warm-started at each data set's optimum.
 
 `Refitter` serves least squares and PyMC models alike. What differs between them is their `Loss`.
 """
@@ -29,6 +29,7 @@ _TASK_WEIGHTS, _TASK_CURVATURES = 1_300_000, 2**18  # array elements in a task: 
 _TASK_REFITS, _TASK_OPAQUE_REFITS = 2**14, 16  # a function that must be called is far slower
 _MOST_PRODUCTS = 2**16  # elements in a data set's table of products, so that it stays in the cache
 _APPROXIMATE_ITERATIONS = 12  # a draw that needs more has left the reach of the approximation
+_NOISY_TOLERANCE = 2e-3  # standard errors: far below the Monte Carlo error of any quantile
 _EXACT_FLOOR = 1e4  # times the rounding error, so that the draws of an exact fit do not chase it
 _ROUNDING = 1e-9  # relative, between the sums of squares of two descents to one optimum
 _DRIFT = 100  # a linear parameter that changes by this factor has followed a curved valley
@@ -58,9 +59,10 @@ def anchor_at(
 class Draws(NamedTuple):
     """What sets B refits apart. Those of a data set are adjacent, and equally many for each."""
 
-    weights: Array  # (B, n)
-    owner: Array  # (B,), the data set of each
     sets: Array
+    owner: Array  # (B,), the data set of each
+    weights: Array | None = None  # (B, n)
+    noise: Array | None = None  # (B, n), added to the response, on the scale of the residuals
 
 
 class Evaluators(NamedTuple):
@@ -100,15 +102,33 @@ class Refitter:
         floor = np.where(optima.exact, _EXACT_FLOOR * (floor + optima.rss), floor)
         slack = problem.curve.accuracy.slack
         rules = Rules(problem.lower, problem.upper, slack=slack, anchor=anchor, floor=floor)
-        loss = _SquaredLoss(problem, engine, floor, optima.dof, _products(problem, optima))
+        loss = _SquaredLoss(
+            problem,
+            engine,
+            floor,
+            optima.dof,
+            optima.residual,
+            optima.jacobian,
+            _products(problem, optima),
+        )
         return cls(loss, optima.theta.T.copy(), rules, problem.kinked)
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
         """Refit `sets` under `weights` (sets, draws, n). The arrays end in (sets, draws)."""
-        shape, held = weights.shape[:2], self.rules.anchor.held if self.rules.anchor else None
-        draws = Draws(weights.reshape(-1, weights.shape[2]), np.repeat(sets, shape[1]), sets)
+        owner = np.repeat(sets, weights.shape[1])
+        return self._refit(Draws(sets, owner, weights.reshape(owner.size, -1)), self.rules)
+
+    def with_noise(self, noise: Array, sets: Array) -> dict[str, Array]:
+        """Refit `sets` to their response plus `noise` (sets, draws, n), with equal weights."""
+        owner, rules = np.repeat(sets, noise.shape[1]), self.rules
+        tolerance, slack = _NOISY_TOLERANCE, max(rules.slack, 2 * _NOISY_TOLERANCE)
+        draws = Draws(sets, owner, noise=noise.reshape(owner.size, -1))
+        return self._refit(draws, replace(rules, tolerance=tolerance, slack=slack))
+
+    def _refit(self, draws: Draws, rules: Rules) -> dict[str, Array]:
+        held = rules.anchor.held if rules.anchor else None
         evaluators, start = self.loss.evaluators(draws), self.theta.take(draws.owner, axis=1)
-        rules = replace(self.rules, held=held, owner=draws.owner)
+        rules = replace(rules, held=held, owner=draws.owner)
         found = self._minimize(evaluators, start, rules, draws)
         if held is not None:
             found.status[held[:, draws.owner].any(0)] = Status.NOT_UNIQUE
@@ -116,7 +136,7 @@ class Refitter:
             evaluators.retry(found, start)
         arrays = {"status": found.status, "n_iterations": found.iterations}
         arrays |= self.loss.report(draws, found)
-        return {name: a.reshape(a.shape[:-1] + shape) for name, a in arrays.items()}
+        return {name: a.reshape(*a.shape[:-1], len(draws.sets), -1) for name, a in arrays.items()}
 
     def _minimize(self, loss: Evaluators, start: Array, rules: Rules, draws: Draws) -> Solution:
         if loss.approximate is None:
@@ -124,7 +144,8 @@ class Refitter:
         brief = replace(rules, max_iterations=_APPROXIMATE_ITERATIONS, slack=rules.tolerance)
         found = minimize(loss.approximate, start, brief)
         # Only the exact curvature shows that zero weights have left a direction flat.
-        rest = np.flatnonzero((found.status != Status.CONVERGED) | (draws.weights == 0).any(1))
+        dropped = False if draws.weights is None else (draws.weights == 0).any(1)
+        rest = np.flatnonzero((found.status != Status.CONVERGED) | dropped)
         if rest.size:
             start, rules = found.theta[:, rest], replace(rules, owner=draws.owner[rest])
             exact = Evaluators(lambda theta, members: loss.exact(theta, rest[members]))
@@ -153,14 +174,18 @@ class _SquaredLoss:
     engine: str
     floor: Array
     dof: Array
+    residual: Array
+    jacobian: Array
     products: Array | None  # (D, n, sums)
 
     def evaluators(self, draws: Draws) -> Evaluators:
-        objective = Objective(self.problem, draws.owner, draws.weights, self.engine)
+        objective = Objective(self.problem, draws.owner, draws.weights, self.engine, draws.noise)
         return Evaluators(objective, self._at_start(draws), retry=partial(self._straighten, draws))
 
     def report(self, draws: Draws, found: Solution) -> dict[str, Array]:
-        """``values`` holds the parameters and then sigma."""
+        """``values`` holds the parameters and then, under weights, sigma."""
+        if draws.weights is None:
+            return {"values": found.theta}
         plain = Objective(self.problem, draws.owner, None, self.engine).value(found.theta)
         with released(draws.weights.size):
             mean_weight = np.einsum("bi->b", draws.weights) / self.problem.n_rows
@@ -172,10 +197,19 @@ class _SquaredLoss:
         """All draws start at one point, so their first evaluation is one matrix product."""
         if self.products is None:
             return None
-        weights = draws.weights.reshape(len(draws.sets), -1, self.problem.n_rows)
-        with released(weights.size):
-            sums = weights @ self.products[draws.sets]
-        sums, p = sums.reshape(-1, sums.shape[2]).T.copy(), self.problem.n_parameters
+        rows = draws.noise if draws.weights is None else draws.weights
+        assert rows is not None
+        rows, p = rows.reshape(len(draws.sets), -1, self.problem.n_rows), self.problem.n_parameters
+        products = self.products[draws.sets]
+        with released(rows.size):
+            if draws.weights is not None:
+                sums = rows @ products
+            else:
+                rows = rows + self.residual[draws.sets, None]
+                sums = np.repeat(products.sum(1, keepdims=True), rows.shape[1], axis=1)
+                sums[..., 0] = np.einsum("dbi,dbi->db", rows, rows) / 2
+                sums[..., 1 : 1 + p] = rows @ -self.jacobian[draws.sets]
+        sums = sums.reshape(-1, sums.shape[2]).T.copy()
         place, (j, k) = np.zeros((p, p), np.intp), np.tril_indices(p)
         place[j, k] = place[k, j] = 1 + p + np.arange(j.size)
         return sums[0], sums[1 : 1 + p], sums[place]
@@ -195,7 +229,7 @@ class _SquaredLoss:
         if not failed.size:
             return
         owner, bounds = draws.owner[failed], (problem.lower, problem.upper)
-        projection = Projection(problem, owner, draws.weights[failed])
+        projection = Projection(problem, owner, *(a if a is None else a[failed] for a in draws[2:]))
         theta, _ = projection.descend(start[projection.free][:, failed], iterations=50)
         dof = problem.n_rows - problem.n_parameters
         rules = Rules(*bounds, max_iterations=30, dof=dof, floor=self.floor, owner=owner)

@@ -12,7 +12,6 @@ from bayesboot._arguments import check_prob
 from bayesboot._arrays import Array, divide
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import quoted, warn
-from bayesboot._intervals.calibration import widening
 from bayesboot._intervals.methods import percentile
 from bayesboot._postprocess.interval import interval_inputs
 from bayesboot._postprocess.residuals import curve_is_wrong, noise_is_unequal
@@ -102,8 +101,8 @@ def compare(
     ----------
     fits : dict
         Results by name, of `sample`, `pymc.sample` or any other sampler. The first is the
-        reference. Draws are taken as they are; pass a bootstrap through `calibrate` for its
-        corrected widths.
+        reference. Draws are taken as they are; sample with ``calibrate=True``, or use
+        `calibrate`, to compare a bootstrap's calibrated draws.
     prob : float, default 0.95
         The level of the equal-tailed intervals.
     var_names : str or sequence of str, optional
@@ -194,7 +193,9 @@ class _Explainer:
         names = [str(name) for name in self.record.raw() if self.record.knows(str(name))]
         scalars = self.record.scalars(names)
         e = interval_inputs(self.record, scalars)
-        growth = widening(e.variances, e.unit_dof, e.tau)
+        tables = self.record.tables
+        unit_dof = tables.of_levels(tables.unit_dof, scalars.terms, len(scalars.labels))
+        growth = e.variances.widening(unit_dof, e.tau)
         sizes = zip(growth, np.sqrt(e.variances.classical), scalars.is_noise, strict=True)
         return dict(zip(scalars.labels, sizes, strict=True))
 

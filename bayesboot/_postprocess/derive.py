@@ -16,9 +16,22 @@ from bayesboot._diagnostics.warning import (
     warn,
 )
 from bayesboot._formula.parser import Symbol, parse_expression
-from bayesboot._postprocess.interval import calibrate_variables
+from bayesboot._intervals.methods import FAILED_SHARE
+from bayesboot._postprocess.migration import ensure_calibrated
 from bayesboot._results.container import SAMPLE_DIMS, Result, check_variable_name
-from bayesboot._results.record import Record, Scalars, Terms, flat_draws, with_flat_draws
+from bayesboot._results.record import (
+    Record,
+    Scalars,
+    Terms,
+    flat_draws,
+    scalar_labels,
+    with_flat_draws,
+)
+
+_IGNORED_TAIL = 0.002  # share of draws at each end that may lie beyond a jump unremarked
+_WIDE_GAP = 0.2  # share of the draws' range; a smooth density leaves no such gap among thousands
+_BISECTIONS = 30  # which locate a jump to 1e-9 of the way
+_WRAP_SLACK = 1e-6  # share of a period, by which the draws may seem to pass its ends
 
 Values = Mapping[str, xr.DataArray]
 
@@ -140,8 +153,9 @@ def derive(idata: Result, /, **quantities: str | Callable[..., Any]) -> Result:
     Returns
     -------
     InferenceData or DataTree
-        A new result, on which every method of `interval` works. If `idata` is calibrated, so are
-        the new variables.
+        A new result, on which every method of `interval` works. Each quantity is computed at
+        each raw and each calibrated draw. One that wraps around, such as an angle or a time of
+        day, is unwrapped about its estimate.
 
     Examples
     --------
@@ -151,10 +165,10 @@ def derive(idata: Result, /, **quantities: str | Callable[..., Any]) -> Result:
     >>> float(idata["least_squares"]["half_distance"].round(2))
     3.64
     """
-    record, messages = Record(idata), []
+    record = Record(idata)
     if not quantities:
         raise ValueError("Name a quantity, as in derive(idata, half_life='log(2)/k').")
-    fixed = record.settings.get("fixed", {})
+    fixed, messages = record.settings.get("fixed", {}), ensure_calibrated(record)
     for name, spec in quantities.items():
         check_variable_name(name, "A derived quantity")
         raw = record.raw()
@@ -163,17 +177,12 @@ def derive(idata: Result, /, **quantities: str | Callable[..., Any]) -> Result:
                 f"The result already has something called {name!r}; pick another name."
             )
         quantity = as_quantity(name, spec, [str(key) for key in raw.data_vars], fixed)
-        draws, notes = _add(record, name, quantity)
-        messages += notes
-        for group in {"posterior", "raw_posterior"} & set(record.groups):
-            record.groups[group] = record.groups[group].assign({name: draws})
-    if record.calibrated:
-        messages += calibrate_variables(record, list(quantities), "posterior")
+        messages += add_quantity(record, name, quantity)
     warn(*messages)
     return record.result()
 
 
-def repair(name: str, draws: Array) -> tuple[Array, list[Finding]]:
+def repair(name: str, draws: Array, tolerated: float = 0.0) -> tuple[Array, list[Finding]]:
     """Keep NaN and infinity out of draws (m, S), without making any interval shorter."""
     bad = ~np.isfinite(draws)
     if not bad.any():
@@ -183,14 +192,23 @@ def repair(name: str, draws: Array) -> tuple[Array, list[Finding]]:
     high = np.where(usable, np.where(bad, -np.inf, draws).max(-1, keepdims=True), 0)
     upward = np.where(np.isnan(draws), np.cumsum(bad, -1) % 2 == 0, draws > 0)
     note = of_draws.NOT_FINITE(name=name, count=bad.sum(), total=bad.size)
-    return np.where(bad, np.where(upward, high, low), draws), [note]
+    return np.where(bad, np.where(upward, high, low), draws), [note] * bool(
+        bad.mean(-1).max() > tolerated
+    )
 
 
-def _add(record: Record, name: str, quantity: Quantity) -> tuple[xr.DataArray, list[Finding]]:
-    """Register a quantity's estimate and gradient, and return its draws."""
-    raw = {key: record.raw()[key].transpose(*SAMPLE_DIMS, ...) for key in quantity.inputs}
+def add_quantity(record: Record, name: str, quantity: Quantity) -> list[Finding]:
+    """Add a quantity's draws of both kinds to a result, with its estimate and gradient."""
+    calibrated_group = record.calibrated_twin()
+    assert calibrated_group is not None
+    groups = record.raw(), calibrated_group
     scalars = record.scalars(quantity.inputs)
-    result = quantity.compute(raw).astype(float).transpose(*SAMPLE_DIMS, ...).rename(name)
+    raw = {key: groups[0][key].transpose(*SAMPLE_DIMS, ...) for key in quantity.inputs}
+    twin = {key: groups[1][key].transpose(*raw[key].dims) for key in quantity.inputs}
+    result, calibrated = (
+        quantity.compute(values).astype(float).transpose(*SAMPLE_DIMS, ...).rename(name)
+        for values in (raw, twin)
+    )
     template = result.isel(chain=0, draw=0, drop=True)
     ends = np.cumsum([variable[0, 0].size for variable in raw.values()])[:-1]
 
@@ -216,11 +234,53 @@ def _add(record: Record, name: str, quantity: Quantity) -> tuple[xr.DataArray, l
     if undefined.all():
         raise ValueError(f"{name} is not finite at the estimates; check its definition.")
     draws, notes = repair(name, flat_draws(result))
+    more, more_notes = repair(name, flat_draws(calibrated), tolerated=FAILED_SHARE)
     terms = _gradient(at, scalars, estimate, record.tables.step)
     estimate = np.where(undefined, np.median(draws, axis=-1), estimate)
-    bounds = _bounds(at, scalars, draws) if len(raw) == 1 else None
+    points = np.hstack([scalars.draws, record.calibrated_draws(quantity.inputs)])
+    both, jumps = _unwrapped(at, scalars.estimate, points, estimate, np.hstack([draws, more]))
+    bounds = _bounds(at, scalars, both) if len(raw) == 1 else None
     record.register(template.copy(data=estimate.reshape(template.shape)), terms, bounds)
-    return with_flat_draws(result, draws).drop_attrs(), notes
+    new = (with_flat_draws(result, part).drop_attrs() for part in np.hsplit(both, 2))
+    record.store("posterior", *(g.assign({name: v}) for g, v in zip(groups, new, strict=True)))
+    labels = np.array(scalar_labels(result))[jumps].tolist()
+    return (notes or more_notes) + ([of_draws.JUMP(names=labels)] if labels else [])
+
+
+@np.errstate(all="ignore")
+def _unwrapped(
+    at: Callable[[Array], Array], centre: Array, points: Array, estimate: Array, draws: Array
+) -> tuple[Array, Array]:
+    """Join up the draws (m, S) of quantities that wrap around, and mark those with other jumps.
+
+    A wide gap among the draws suggests a jump. Bisecting the way from the inputs' `centre` to a
+    draw beyond the gap tells: a continuous quantity takes every value on it.
+    """
+    ordered, trimmed = np.sort(draws), int(_IGNORED_TAIL * draws.shape[1])
+    body = ordered[:, trimmed : draws.shape[1] - trimmed]
+    gaps, jumps = np.diff(body), np.zeros(len(draws), bool)
+    which = np.flatnonzero(gaps.max(1, initial=0) > _WIDE_GAP * (body[:, -1] - body[:, 0]))
+    if not which.size:
+        return draws, jumps
+    gap, each = gaps[which].max(1), np.arange(which.size)
+    middle = body[which, gaps[which].argmax(1)] + gap / 2
+    beyond = (draws[which] > middle[:, None]) != (estimate[which] > middle)[:, None]
+    near, far = np.tile(centre, (which.size, 1)), points[:, beyond.argmax(1)].T
+    for _ in range(_BISECTIONS):
+        half = (near + far) / 2
+        crossed = ((at(half)[each, which] > middle) != (estimate[which] > middle))[:, None]
+        near, far = np.where(crossed, near, half), np.where(crossed, half, far)
+    before, after = at(near)[each, which], at(far)[each, which]
+    step = after - before
+    found = np.isfinite(step) & (np.abs(step) > gap / 2)
+    # A wrap leads from one end of the quantity's range to the other; an indicator stays at them.
+    span, tied = np.ptp(ordered[which], axis=1), (gaps[which] == 0).mean(1) > 0.5
+    wraps = found & ~tied & (np.abs(step) > (1 - _WRAP_SLACK) * span) & (np.abs(step) < 2 * span)
+    draws = draws.copy()
+    draws[which] -= np.where(wraps[:, None] & beyond, step[:, None], 0)
+    discrete = (gaps[which] == 0).mean(1) > 1 - 2 * _IGNORED_TAIL
+    jumps[which] = found & ~wraps & ~discrete
+    return draws, jumps
 
 
 @np.errstate(all="ignore")

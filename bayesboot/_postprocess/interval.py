@@ -6,15 +6,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from bayesboot._arguments import check_choice, check_direction, check_prob
 from bayesboot._arrays import Array, divide
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, quoted, warn
-from bayesboot._intervals.calibration import IntervalInputs, calibrated_draws
-from bayesboot._intervals.methods import METHODS, OF_DRAWS, limits, recycled_pivot
+from bayesboot._intervals.methods import (
+    FAILED_SHARE,
+    METHODS,
+    OF_DRAWS,
+    IntervalInputs,
+    distorted,
+    limits,
+    recycled_pivot,
+)
 from bayesboot._intervals.sandwich import Variances
+from bayesboot._postprocess.migration import ensure_calibrated
 from bayesboot._results.container import SAMPLE_DIMS, Result
 from bayesboot._results.record import (
     PREDICTIVE,
@@ -29,7 +36,7 @@ from bayesboot._results.record import (
 )
 
 _HIDDEN_SHARE = 0.01  # of a variance that rows of leverage 1 may hide without a warning
-_FAILED_SHARE = 0.001  # of draws; fewer do not reach the end of a 99% interval
+_FAILED_RAW_SHARE = 0.001  # of raw draws; fewer do not reach the end of a 99% interval
 
 
 def _jackknife_variances(tables: Linearization, terms: Terms, count: int) -> Variances:
@@ -49,52 +56,21 @@ def _jackknife_variances(tables: Linearization, terms: Terms, count: int) -> Var
     )
 
 
-def _tangent(record: Record, scalars: Scalars) -> Array | None:
-    """Draws of the linear part of each scalar, if the result has those of the coordinates."""
-    settings, terms = record.settings, scalars.terms
-    names = [*settings["parameters"], settings["noise"]]
-    if settings["kind"] != "least squares" or not all(name in record.raw() for name in names):
-        return None
-    own, k = record.scalars(names), terms.gradient.shape[1]
-    place = np.full((record.tables.rows.size, k), -1)
-    place[own.terms.level, own.terms.gradient.argmax(1)] = own.terms.quantity
-    columns, gradient = place[terms.level], np.nan_to_num(terms.gradient)
-    rows = np.broadcast_to(terms.quantity[:, None], columns.shape)
-    used, shape = (gradient != 0) & (columns >= 0), (scalars.estimate.size, own.estimate.size)
-    slopes = sparse.csr_array((gradient[used], (rows[used], columns[used])), shape=shape)
-    tangent = slopes @ (own.draws - own.estimate[:, None])
-    lacking = rows[(gradient != 0) & (columns < 0)]  # levels that the user has selected away
-    tangent[lacking] = scalars.draws[lacking]
-    return tangent
-
-
-def _of_noise(record: Record, scalars: Scalars) -> Array:
-    """The sign of the slope of each scalar that depends on one fit's sigma and nothing else."""
-    terms, count = scalars.terms, scalars.estimate.size
-    if record.settings["noise"] is None:
-        return np.zeros(count)
-    alone = np.bincount(terms.quantity, (terms.gradient != 0).sum(1), count) == 1
-    return alone * np.bincount(terms.quantity, np.sign(np.nan_to_num(terms.gradient[:, -1])), count)
-
-
-def interval_inputs(record: Record, scalars: Scalars) -> IntervalInputs:
-    """For some scalars of a result."""
+def interval_inputs(
+    record: Record, scalars: Scalars, calibrated: Array | None = None
+) -> IntervalInputs:
+    """For some scalars of a result, with their `calibrated` draws if those are needed."""
     tables, terms, count = record.tables, scalars.terms, scalars.estimate.size
-    linearized = record.settings["kind"] != "statistic"
+    statistic = record.settings["kind"] == "statistic"
     return IntervalInputs(
         scalars.draws,
+        calibrated,
         scalars.estimate,
         scalars.lower,
         scalars.upper,
         tables.of_levels(tables.tau, terms, count),
         tables.of_levels(tables.dof, terms, count),
-        tables.of_levels(tables.unit_dof, terms, count),
-        tables.variances(terms, count)
-        if linearized
-        else _jackknife_variances(tables, terms, count),
-        _of_noise(record, scalars),
-        _tangent(record, scalars),
-        linearized,
+        _jackknife_variances(tables, terms, count) if statistic else tables.variances(terms, count),
     )
 
 
@@ -105,7 +81,7 @@ def cautions(record: Record, scalars: Scalars, inputs: IntervalInputs) -> list[F
     variance = record.tables.of_levels(record.tables.variance, scalars.terms, labels.size)
     exact = (variance == 0) & ~flat
     bound = ((scalars.estimate <= scalars.lower) | (scalars.estimate >= scalars.upper)) & ~exact
-    identical = (np.ptp(scalars.draws, axis=-1) == 0) & (not inputs.linearized)
+    identical = (np.ptp(scalars.draws, axis=-1) == 0) & (record.settings["kind"] == "statistic")
     kinds = [
         (of_draws.UNDETERMINED, flat),
         (of_draws.IDENTICAL_DRAWS, identical),
@@ -113,13 +89,22 @@ def cautions(record: Record, scalars: Scalars, inputs: IntervalInputs) -> list[F
         (of_draws.ONE_SIDED, bound & ~flat),
         (of_draws.HIDDEN_NOISE, (variances.hidden > _HIDDEN_SHARE * variances.adjusted) & ~flat),
     ]
-    found = [kind(names=labels[which].tolist()) for kind, which in kinds if which.any()]
-    if "sample_stats" in record.groups and not flat.any():
-        failed = record.groups["sample_stats"]["diverging"]
-        worst = float(failed.mean(("chain", "draw")).max())
-        if worst > _FAILED_SHARE:
-            found.append(of_draws.OPEN_TAIL(share=f"{'Up to ' * (failed.ndim > 2)}{worst:.1%}"))
-    return found
+    return [kind(names=labels[which].tolist()) for kind, which in kinds if which.any()]
+
+
+def _failed(record: Record, *, calibrated: bool) -> xr.DataArray | None:
+    """Which of the raw or the calibrated draws did not converge."""
+    stats = record.groups.get("sample_stats", xr.Dataset())
+    names = ["calibrated_status", "status"] if calibrated else ["status"]
+    return next((stats[name] != 0 for name in names if name in stats), None)
+
+
+def _open_tails(record: Record, tolerated: float, *, calibrated: bool) -> list[Finding]:
+    failed = _failed(record, calibrated=calibrated)
+    if failed is None or (worst := float(failed.mean(SAMPLE_DIMS).max())) <= tolerated:
+        return []
+    share = f"{'Up to ' * (failed.ndim > 2)}{100 * worst:.3g}%"
+    return [of_draws.OPEN_TAIL(share=share, kind="calibrated" if calibrated else "raw")]
 
 
 def interval(
@@ -139,8 +124,9 @@ def interval(
     prob : float, default 0.95
         The level.
     method : str, default "calibrated"
-        ``"calibrated"`` corrects for few rows or clusters. ``"percentile"`` and ``"hdi"`` take
-        the draws as they are. ``"basic"``, ``"pivot"`` and ``"bca"`` divide their spread by τ.
+        ``"calibrated"`` is the quantiles of the calibrated draws, which hold on few rows or
+        clusters. ``"percentile"`` and ``"hdi"`` take the draws of the group as they are.
+        ``"basic"``, ``"pivot"`` and ``"bca"`` divide their spread by τ.
         ``"wald"`` is the classical t interval, which assumes independent rows of equal noise.
         A `Statistic` has neither ``"pivot"`` nor ``"wald"``.
     var_names : str or sequence of str, optional
@@ -189,11 +175,17 @@ def interval(
     if method == "calibrated" and record.groups[group].attrs.get("kind") == "response":
         method = "percentile"
     known = [name for name in names if record.knows(name, group) or method not in OF_DRAWS]
-    tables, messages = [], []
+    tables, calibrated = [], method == "calibrated"
+    messages = ensure_calibrated(record) if calibrated else []
     if known:
         scalars = record.scalars(known, group)
-        inputs = interval_inputs(record, scalars)
-        messages = cautions(record, scalars, inputs)
+        draws = record.calibrated_draws(known, group) if calibrated else None
+        inputs = interval_inputs(record, scalars, draws)
+        messages += cautions(record, scalars, inputs)
+        calibrated |= record.calibrated and method in OF_DRAWS
+        tolerated = (1 - prob) / 4 if calibrated else _FAILED_RAW_SHARE  # half of a tail
+        if not inputs.variances.flat.any():
+            messages += _open_tails(record, tolerated, calibrated=calibrated)
     if method in OF_DRAWS:
         for name in names:
             variable = record.groups[group][name]
@@ -229,10 +221,10 @@ def _group(record: Record, var_names: str | Sequence[str] | None, group: str | N
 
 
 def calibrate(idata: Result) -> Result:
-    """Give each marginal the small-sample correction, for ArviZ to summarise and plot.
+    """Put the calibrated draws in ``posterior``, for ArviZ to summarise and plot.
 
-    Each draw keeps its rank and moves to the calibrated quantile of that rank, so percentile
-    intervals of the new result, up to 99%, are the calibrated intervals of the old one.
+    Each is one whole parameter vector from a refit, so arithmetic on them is valid, and their
+    percentile intervals are the calibrated intervals.
 
     Parameters
     ----------
@@ -242,36 +234,35 @@ def calibrate(idata: Result) -> Result:
     Returns
     -------
     InferenceData or DataTree
-        A new result, with the raw draws in the group ``raw_posterior``. Predicted curves are
-        calibrated too. Only marginals are: for a function of several parameters use `derive`,
-        before or after, and not arithmetic on these draws.
+        A new result, with the raw draws in the group ``raw_posterior``. Derived quantities and
+        predicted curves are calibrated too.
+
+    See Also
+    --------
+    sample : With ``calibrate=True``, returns such a result at once.
     """
-    record, messages = Record(idata), []
-    for group in ("posterior", *PREDICTIVE):
-        if group in record.groups:
-            names = [str(name) for name in record.groups[group].data_vars]
-            messages += calibrate_variables(record, names, group)
+    record = Record(idata)
+    messages, shown = ensure_calibrated(record), record.calibrated
+    twins = {g: record.calibrated_twin(g) for g in ("posterior", *PREDICTIVE) if g in record.groups}
+    record.calibrated = True
+    for group, twin in twins.items():
+        if twin is not None and not shown:
+            raw = record.raw(group)
+            record.store(group, raw, raw.assign({k: twin[k] for k in raw.data_vars if k in twin}))
+    names = [str(name) for name in record.groups["posterior"].data_vars]
+    if foreign := [name for name in names if not record.knows(name)]:
+        messages.append(of_draws.FOREIGN_VARIABLE(names=foreign))
+    if known := [name for name in names if name not in foreign]:
+        scalars = record.scalars(known)
+        inputs = interval_inputs(record, scalars)
+        messages += cautions(record, scalars, inputs)
+        if (failed := _failed(record, calibrated=True)) is not None:
+            record.groups["sample_stats"] = record.groups["sample_stats"].assign(diverging=failed)
+            matters = distorted(record.calibrated_draws(known), flat_draws(failed).any(0))
+            if not inputs.variances.flat.any():
+                messages += _open_tails(record, 0 if matters else FAILED_SHARE, calibrated=True)
     warn(*messages)
     return record.result()
-
-
-def calibrate_variables(record: Record, names: list[str], group: str) -> list[Finding]:
-    """Calibrate some variables of an opened result in place, and return the cautions."""
-    known = [name for name in names if record.knows(name, group)]
-    messages = []
-    if group == "posterior" and (foreign := [name for name in names if name not in known]):
-        messages.append(of_draws.FOREIGN_VARIABLE(names=foreign))
-    if not known:
-        return messages
-    raw = record.groups[f"raw_{group}"] = record.raw(group)
-    scalars = record.scalars(known, group)
-    inputs = interval_inputs(record, scalars)
-    ends = np.cumsum([len(scalar_labels(raw[name])) for name in known])[:-1]
-    parts = zip(known, np.split(calibrated_draws(inputs), ends), strict=True)
-    record.groups[group] = record.groups[group].assign(
-        {name: with_flat_draws(raw[name], draws) for name, draws in parts}
-    )
-    return messages + cautions(record, scalars, inputs)
 
 
 Direction = Mapping[str, float] | Sequence[float]

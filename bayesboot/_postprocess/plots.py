@@ -13,7 +13,8 @@ from bayesboot._intervals.methods import limits, percentile
 from bayesboot._io.frame import Frame
 from bayesboot._postprocess.compare import shared_draws, warn_of_trouble
 from bayesboot._postprocess.interval import interval_inputs
-from bayesboot._postprocess.predict import check_origin, curves_at, fitted_rows, response_parts
+from bayesboot._postprocess.migration import ensure_calibrated
+from bayesboot._postprocess.predict import check_origin, curves_at, fitted_rows, noise_scale
 from bayesboot._regression.regression import Design, Regression, regression_of
 from bayesboot._results.container import Result
 from bayesboot._results.record import Record
@@ -64,11 +65,11 @@ def plot_fit(model: Any, idata: Result, *, x: str | None = None, prob: float = 0
     check_origin(regression, record)
     design, level, y = fitted_rows(regression, record)
     axis, series = _layout(regression, record, design, level, x)
-    messages = []
+    messages = ensure_calibrated(record)
     if len(series) > _MOST_CURVES:
         messages.append(of_draws.TOO_MANY_CURVES(drawn=_MOST_CURVES, total=len(series)))
     fitted = curves_at(
-        regression, Record(idata.isel(chain=[0], draw=[0])), design, level
+        regression, Record(record.result().isel(chain=[0], draw=[0])), design, level
     ).mean.estimate
     position = fitted if axis is None else design.columns[axis]
     logarithmic = axis is not None and _is_logarithmic(position)
@@ -174,9 +175,10 @@ def _bands(
     regression: Regression, record: Record, grid: Design, level: Array, prob: float
 ) -> tuple[Array, Array, Array, list[Finding]]:
     curves = curves_at(regression, record, grid, level)
-    inputs = interval_inputs(record, curves.mean)
+    inputs = interval_inputs(record, curves.mean, curves.calibrated)
     confidence = limits("calibrated", inputs, prob)
-    centre, noise, notes = response_parts(record, inputs, level, grid.sigma)
+    centre = curves.calibrated
+    noise, notes = noise_scale(record, curves, level, grid.sigma)
     # The same noise at every x keeps the band smooth, and both signs keep it centred.
     noise *= np.random.default_rng(0).standard_normal(noise.shape[1])
     prediction = percentile(np.sort(np.hstack([centre - noise, centre + noise])), prob)

@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesboot._arguments import Seed, check_choice, resolve_seed
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, warn
-from bayesboot._intervals.calibration import IntervalInputs, calibrated_draws
+from bayesboot._intervals.methods import FAILED_SHARE
 from bayesboot._optimize.problem import Problem
 from bayesboot._parallel import require_memory
 from bayesboot._postprocess.derive import repair
-from bayesboot._postprocess.interval import calibrate_variables, interval_inputs
+from bayesboot._postprocess.interval import interval_inputs
+from bayesboot._postprocess.migration import ensure_calibrated, fitted_levels
 from bayesboot._postprocess.residuals import noise_is_unequal
 from bayesboot._regression.regression import Design, Regression, codes_among
 from bayesboot._results.container import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS, Result, provenance
@@ -26,7 +26,8 @@ from bayesboot._results.record import Record, Scalars, Terms, flat_draws
 class Curves:
     """The curve on some rows."""
 
-    mean: Scalars  # one scalar for each row
+    mean: Scalars  # one scalar for each row, with its raw draws
+    calibrated: Array
     notes: list[Finding]
 
 
@@ -49,21 +50,11 @@ def check_origin(regression: Regression, record: Record) -> None:
         raise ValueError("This result comes from other data than the model's. Sample again.")
 
 
-def levels_of_rows(record: Record, design: Design | None) -> Array:
-    """The position of each row's `by` level in the result; -1 for a fitted row without one.
-
-    `design` is None for the fitted rows.
-    """
-    dim = record.settings["by_dim"]
-    if dim is None:
-        size = (
-            record.groups["observed_data"].sizes[ROW_DIM] if design is None else len(design.frame)
-        )
-        return np.zeros(size, np.intp)
-    levels = np.atleast_1d(record.raw()[dim].values)
-    if design is None:
-        return pd.Index(levels).get_indexer(record.groups["constant_data"][dim].values)
-    return codes_among(design.frame, record.settings["by"], levels)
+def levels_of_rows(record: Record, design: Design) -> Array:
+    """The position in the result of each new row's `by` level."""
+    if (dim := record.settings["by_dim"]) is None:
+        return np.zeros(len(design.frame), np.intp)
+    return codes_among(design.frame, record.settings["by"], np.atleast_1d(record.raw()[dim].values))
 
 
 def _check_residuals(record: Record, known: Problem, theta: Array, fit: int) -> None:
@@ -105,12 +96,14 @@ def _in_context(new: Problem, known: Problem, theta: Array) -> tuple[Problem, Ar
 
 
 def curves_at(regression: Regression, record: Record, design: Design, level: Array) -> Curves:
-    """Evaluate the curve at the raw draws and at the estimate, with its gradient."""
-    parameters = record.scalars(record.settings["parameters"])
-    n, count = level.size, parameters.draws.shape[1]
+    """Evaluate the curve at both kinds of draws, and at the estimate with its gradient."""
+    names = record.settings["parameters"]
+    parameters = record.scalars(names)
+    points = np.hstack([parameters.draws, record.calibrated_draws(names)])
+    n, count = level.size, points.shape[1]
     require_memory(
-        48 * n * count,  # with the copies that calibrating makes
-        f"{count:,} draws of {n:,} rows",
+        24 * n * count,  # with the copies that a new result makes
+        f"{count // 2:,} draws of {n:,} rows",
         "Predict at fewer rows, or thin the draws with idata.sel(draw=slice(0, 99)).",
     )
     # Scalars come by variable, then by level, then by the variable's own dimension.
@@ -124,26 +117,29 @@ def curves_at(regression: Regression, record: Record, design: Design, level: Arr
     draws, estimate = np.empty((n, count)), np.empty(n)
     gradient = np.zeros((n, position.shape[1] + 1))
     whole = design.problem(regression)
-    fitted = positions_by_code(levels_of_rows(record, None) + 1, levels + 1)[1:]
+    fitted = positions_by_code(fitted_levels(record) + 1, levels + 1)[1:]
     for scalars, rows, own in zip(position, positions_by_code(level, levels), fitted, strict=True):
         if not rows.size:
             continue
-        theta, centre = parameters.draws[scalars].T, parameters.estimate[None, scalars]
+        theta, centre = points[scalars].T, parameters.estimate[None, scalars]
         known = regression.problem.rows(own)
         _check_residuals(record, known, centre, fit[scalars[0]])
         problem, wanted = _in_context(whole.rows(rows), known, centre)
-        mean, jacobian = problem.linearize(centre)
-        estimate[rows], gradient[rows, :-1] = mean[0, wanted], jacobian[0, wanted]
+        value, jacobian = problem.linearize(centre)
+        estimate[rows], gradient[rows, :-1] = value[0, wanted], jacobian[0, wanted]
         width = max(2**18 // problem.n_rows, 1)
         for first in range(0, count, width):
             some = slice(first, first + width)
             draws[rows, some] = problem.mean(theta[some])[:, wanted].T
     if (bad := np.flatnonzero(~np.isfinite(estimate))).size:
         raise ValueError(f"The fitted curve is not finite at {design.frame.rows(bad)}.")
+    draws, more = np.hsplit(draws, 2)
     draws, notes = repair("The curve", draws)
+    more, more_notes = repair("The curve", more, FAILED_SHARE)
     terms, open_ = Terms(np.arange(n), fit[position[level, 0]], gradient), np.full(n, np.inf)
     labels = [f"row {row}" for row in design.frame.kept]
-    return Curves(Scalars(labels, draws, estimate, -open_, open_, terms, np.zeros(n, bool)), notes)
+    mean = Scalars(labels, draws, estimate, -open_, open_, terms, np.zeros(n, bool))
+    return Curves(mean, more, notes or more_notes)
 
 
 def predict(
@@ -158,6 +154,7 @@ def predict(
     check_choice("kind", kind, ("mean", "response"))
     record, seed = Record(idata), resolve_seed(random_seed)
     check_origin(regression, record)
+    messages = ensure_calibrated(record)
     name = regression.stored_names[regression.response]
     if data is None:
         group, dim = "posterior_predictive", ROW_DIM
@@ -168,19 +165,20 @@ def predict(
         level = levels_of_rows(record, design)
         record.groups["predictions_constant_data"] = _constants(regression, record, design, dim)
     curves = curves_at(regression, record, design, level)
-    messages, draws = list(curves.notes), curves.mean.draws
+    messages += curves.notes
+
+    def labelled(draws: Array) -> xr.Dataset:
+        return _dataset(record, name, draws, dim, design).assign_attrs(kind=kind)
+
     if kind == "response":
-        rng = np.random.default_rng(seed)
-        inputs = interval_inputs(record, curves.mean)
-        centre, noise, notes = response_parts(record, inputs, level, design.sigma)
-        draws = regression.family.simulate(rng, centre, noise)
+        scale, notes = noise_scale(record, curves, level, design.sigma)
+        readings = regression.family.simulate(np.random.default_rng(seed), curves.calibrated, scale)
+        record.store(group, labelled(readings), None)
         messages += notes
-    record.groups.pop(f"raw_{group}", None)
-    record.groups[group] = _dataset(record, name, draws, dim, design).assign_attrs(kind=kind)
-    if kind == "mean":
+    else:
+        record.store(group, labelled(curves.mean.draws), labelled(curves.calibrated))
         estimate = xr.DataArray(curves.mean.estimate, {dim: design.frame.kept}, name=name)
         record.register(estimate, curves.mean.terms, group=group)
-        messages += calibrate_variables(record, [name], group) if record.calibrated else []
     if log_likelihood:
         messages += _add_log_likelihood(regression, record, name)
     warn(*messages)
@@ -189,23 +187,22 @@ def predict(
 
 def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array, Array]:
     """The rows of the levels that the result holds, each one's level, and its response."""
-    level = levels_of_rows(record, None)
+    level = fitted_levels(record)
     held = level >= 0
     return Design.fitted(regression).without(~held), level[held], regression.y[held]
 
 
-def response_parts(
-    record: Record, inputs: IntervalInputs, level: Array, sigma: Array | None
-) -> tuple[Array, Array, list[Finding]]:
-    """Calibrated draws of the curve and of the noise's size, both (rows, S), and cautions."""
-    noise = calibrated_draws(interval_inputs(record, record.scalars([record.settings["noise"]])))
-    notes = []
-    if inputs.variances.flat.any():
+def noise_scale(
+    record: Record, curves: Curves, level: Array, sigma: Array | None
+) -> tuple[Array, list[Finding]]:
+    """Calibrated draws (rows, S) of the size of a new reading's noise, and cautions."""
+    noise, notes = record.calibrated_draws([record.settings["noise"]]), []
+    if interval_inputs(record, curves.mean).variances.flat.any():
         notes.append(of_draws.UNDETERMINED_CURVE())
     if noise_is_unequal(record):
         notes.append(of_draws.UNEQUAL_NOISE())
     relative = 1 if sigma is None else sigma[:, None]
-    return calibrated_draws(inputs), noise[level] * relative, notes
+    return noise[level] * relative, notes
 
 
 def _dataset(record: Record, name: str, draws: Array, dim: str, design: Design) -> xr.Dataset:

@@ -171,6 +171,7 @@ class _DensityLoss:
     def evaluators(self, draws: Draws) -> Evaluators:
         """A Hessian costs p gradients, so the approximation keeps the curvature of the start."""
         weights, (jacobian, _, row) = draws.weights, self.working
+        assert weights is not None
         of_rows = np.where(row >= 0, weights[:, row], 1.0)
         size = max(MOST_ELEMENTS // jacobian.size, 1)
         blocks = np.split(of_rows[:, None], range(size, len(weights), size))

@@ -1,4 +1,4 @@
-"""What calibration needs, as the flat tables that the ``least_squares`` group stores.
+"""The result format: its draws, its settings, and the tables that linearise each fit.
 
 A *level* is one independent fit: the only one, or one curve of ``by=``. Its *coordinates* are the
 p parameters that the solver moved and, for least squares, the noise's standard deviation. A
@@ -157,7 +157,7 @@ class Linearization:
         return np.where(involved > 0, total / involved.clip(min=1), table.mean())
 
 
-FORMAT = 1
+FORMAT = 2
 SETTINGS = "inference_library_settings"
 PREDICTIVE = ("predictions", "posterior_predictive")
 
@@ -234,9 +234,10 @@ class Record:
                 "least_squares groups. For draws from elsewhere, use ArviZ or bayesboot.compare."
             )
         self.fit = self.groups["least_squares"]
-        if (found := int(self.fit.attrs["bayesboot_format"])) > FORMAT:
+        self.format = int(self.fit.attrs["bayesboot_format"])
+        if self.format > FORMAT:
             raise ValueError(
-                f"This result has format {found}, and this version of bayesboot reads up to "
+                f"This result has format {self.format}, and this version of bayesboot reads up to "
                 f"{FORMAT}. Upgrade bayesboot."
             )
         if not set(SAMPLE_DIMS) <= set(self.groups["posterior"].dims):
@@ -244,15 +245,48 @@ class Record:
         self.attrs = dict(result.attrs)
         self.settings: dict[str, Any] = json.loads(self.fit.attrs[SETTINGS])
         self.tables = Linearization.read(self.fit)
-
-    @property
-    def calibrated(self) -> bool:
-        """Whether `calibrate` has been applied."""
-        return "raw_posterior" in self.groups
+        self.calibrated = "raw_posterior" in self.groups  # whether those draws are on show
 
     def raw(self, group: str = "posterior") -> xr.Dataset:
-        """A group as it was before any calibration."""
+        """The raw draws of a group."""
         return self.groups.get(f"raw_{group}", self.groups[group])
+
+    def calibrated_twin(self, group: str = "posterior") -> xr.Dataset | None:
+        """The calibrated draws that go with the raw ones, if the result holds them.
+
+        Those of format 1 were no refits, and do not count.
+        """
+        name = group if f"raw_{group}" in self.groups else f"calibrated_{group}"
+        if self.format < 2 or name not in self.groups:
+            return None
+        twin, raw = self.groups[name], self.raw(group)
+        if any(self.knows(str(key), group) and key not in twin for key in raw.data_vars):
+            return None
+        cut = {
+            k: v for k, v in raw.indexes.items() if k in twin.dims and not v.equals(twin.indexes[k])
+        }
+        try:  # the user may have selected from one group alone
+            return twin.sel(cut) if cut else twin
+        except KeyError:
+            return None
+
+    def store(self, group: str, raw: xr.Dataset, twin: xr.Dataset | None) -> None:
+        """Set both kinds of draws of a group. The group itself holds those that are on show."""
+        for prefix in ("raw_", "calibrated_"):
+            self.groups.pop(prefix + group, None)
+        if twin is None:
+            self.groups[group] = raw
+        elif self.calibrated:
+            self.groups[group], self.groups[f"raw_{group}"] = twin, raw
+        else:
+            self.groups[group], self.groups[f"calibrated_{group}"] = raw, twin
+
+    def calibrated_draws(self, names: list[str], group: str = "posterior") -> Array:
+        """Of the scalars of some variables, in the order of `scalars`."""
+        twin = self.calibrated_twin(group)
+        assert twin is not None
+        raw = self.raw(group)
+        return np.concatenate([flat_draws(twin[k].transpose(*raw[k].dims)) for k in names])
 
     def knows(self, name: str, group: str = "posterior") -> bool:
         """Whether a variable has an estimate and a gradient."""
@@ -272,7 +306,7 @@ class Record:
         return self.aligned(estimate_name(name, group), self.raw(group)[name]).values.ravel()
 
     def scalars(self, names: list[str], group: str = "posterior") -> Scalars:
-        """The scalars of some variables, with what calibration needs."""
+        """The scalars of some variables, with their raw draws and gradients."""
         if unknown := [name for name in names if not self.knows(name, group)]:
             raise ValueError(
                 f"There is no estimate of {quoted(unknown)}, which bayesboot did not make. Add "
@@ -317,4 +351,8 @@ class Record:
     def result(self) -> Result:
         """A new container, which shares nothing with the one that was opened."""
         groups = {name: group.compute().copy(deep=True) for name, group in self.groups.items()}
-        return pack(groups, self.attrs)
+        attrs = dict(self.attrs)
+        for found in (attrs, *(group.attrs for group in groups.values())):
+            if "bayesboot_format" in found:
+                found["bayesboot_format"] = self.format
+        return pack(groups, attrs)

@@ -12,8 +12,7 @@ from bayesboot._arrays import Array
 from bayesboot._bootstrap.streams import RandomWeights
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import warn
-from bayesboot._intervals.calibration import IntervalInputs
-from bayesboot._intervals.methods import METHODS, limits
+from bayesboot._intervals.methods import METHODS, IntervalInputs, limits
 from bayesboot._model import Model
 from bayesboot._parallel import Runner, require_memory
 from bayesboot._regression.regression import regression_of
@@ -46,17 +45,22 @@ class _Job:
         failed = np.zeros((len(self.weights), len(datasets)), int)
         if not fitted.ok.any():
             return found, failed
-        variances = fitted.sandwich().variances(np.eye(p))
+        sandwich, calibrated = fitted.sandwich(), None
+        variances = sandwich.variances(np.eye(p))
+        if "calibrated" in self.methods:  # these draws do not depend on the weights
+            refits = fitted.calibrated(sandwich, self.draws, self.engine)
+            calibrated = refits["values"][:p].swapaxes(0, 1)
         for w, weights in enumerate(self.weights):
-            refits = fitted.refit(weights, self.draws, self.engine)
+            if calibrated is None or not set(self.methods) <= {"calibrated", "wald"}:
+                refits = fitted.refit(weights, self.draws, self.engine)
             inputs = IntervalInputs(
                 refits["values"][:p].swapaxes(0, 1),
+                calibrated,
                 fitted.optima.theta,
                 template.lower,
                 template.upper,
                 np.sqrt([weights.variance(scenario.units)]),
                 fitted.optima.dof[:, None],
-                np.minimum(fitted.optima.dof[:, None], scenario.units.dof),
                 variances,
             )
             failed[w, fitted.ok] = (refits["status"] != 0).sum(-1)
@@ -124,7 +128,8 @@ def coverage(
         ``coverage``, ``mean_length`` and ``median_length`` by ``n``, ``weights``, ``interval`` (the
         method) and ``parameter``, each with its Monte Carlo error (``coverage_error``, ...).
         ``datasets`` counts the data sets behind them, ``failed_fits`` those left out for want of
-        a unique optimum, and ``failed_draws`` the draws that stayed although they failed.
+        a unique optimum, and ``failed_draws`` the draws that stayed although they failed: the raw
+        ones, or the calibrated ones if no method uses raw draws.
 
     Examples
     --------

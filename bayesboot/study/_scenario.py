@@ -19,6 +19,7 @@ from bayesboot._bootstrap.streams import (
     generator,
     row_weights,
 )
+from bayesboot._bootstrap.targets import NoisyRefits
 from bayesboot._diagnostics.warning import warn
 from bayesboot._intervals.sandwich import Sandwich
 from bayesboot._io.frame import Labels, require_column
@@ -224,14 +225,22 @@ class Fitted:
         of_row = self.scenario.units.of_row
         return Sandwich(basis, optima.residual, optima.variance, optima.dof, of_row)
 
+    def calibrated(self, sandwich: Sandwich, draws: int, engine: str) -> dict[str, Array]:
+        """The arrays of `NoisyRefits`, ending in (data sets, draws)."""
+        refitter = Refitter.at(self.problem, self.optima, engine)
+        refits = NoisyRefits.of(refitter, self.problem, sandwich, self.scenario.seed)
+        return self._in_chunks(refits, draws)
+
     def refit(self, weights: RandomWeights, draws: int, engine: str) -> dict[str, Array]:
         """The arrays of `Refitter`, ending in (data sets, draws)."""
         refitter = Refitter.at(self.problem, self.optima, engine)
         weights = replace(weights, compiled=engine == "numba")
+        return self._in_chunks(
+            lambda units, sets, *which: refitter(row_weights(weights, units, *which), sets), draws
+        )
+
+    def _in_chunks(self, refit: Callable[..., dict[str, Array]], draws: int) -> dict[str, Array]:
         units = [self.scenario.weight_units(int(number)) for number in self.numbers]
         size, sets = max(2 * chunk_size(self.problem) // len(units), 1), np.arange(len(units))
-        parts = [
-            refitter(row_weights(weights, units, first, min(size, draws - first)), sets)
-            for first in range(0, draws, size)
-        ]
+        parts = [refit(units, sets, at, min(size, draws - at)) for at in range(0, draws, size)]
         return {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
