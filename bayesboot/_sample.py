@@ -159,6 +159,7 @@ def sample(
     if (scheme := as_scheme(weights)) is not None:
         source = RandomWeights(scheme, seed)
     else:
+        seed = 0 if random_seed is None else seed  # so that the weights settle the whole result
         source = GivenWeights.of(weights, normalized=isinstance(model, Model))
         chains, draws, count = source.array.shape
         if count != grouping.n_units:
@@ -190,9 +191,7 @@ def sample(
         job = _Job(prepared.batches, [level.units for level in prepared.levels], source, None)
         if sets_of_draws == 2:
             like = source.scheme if isinstance(source, RandomWeights) else None
-            calibrators = [
-                calibrator(prepared, b, tables, like, source.seed) for b in prepared.batches
-            ]
+            calibrators = [calibrator(prepared, b, tables, like, seed) for b in prepared.batches]
             job = replace(job, calibrators=calibrators)
         arrays, finished = draw(job, chains * draws, runner, threaded=prepared.threaded)
         messages: list[Finding] = []

@@ -18,13 +18,12 @@ from bayesboot._diagnostics.warning import (
     quoted,
 )
 from bayesboot._intervals.methods import FAILED_SHARE, distorted
-from bayesboot._intervals.sandwich import HIDDEN
+from bayesboot._intervals.sandwich import HIDDEN, HIGH_LEVERAGE
 from bayesboot._optimize.solver import Status
 from bayesboot._results.container import scalar_label
 from bayesboot._results.record import Linearization
 
 _NARROW = 1.1  # calibrated over raw width: a 95% interval then covers 92.5%
-_HIGH_LEVERAGE = 0.98  # a residual then shows under 15% of its row's noise
 _USUAL_VARIANCE = (0.8, 1.25)  # of weights, beyond which the draws' spread is off by over 10%
 _FLAT = {"no_effect", "confounded", "unbounded"}  # findings that already explain failed draws
 
@@ -44,12 +43,12 @@ def check_run(
     labels, prefix = _labels(prepared), "calibrated_" * calibrated
     values, status = arrays[prefix + "values"], arrays[prefix + "status"]
     widening = _examine_levels(
-        target, prepared, tables, 1 - HIDDEN if calibrated else _HIGH_LEVERAGE
+        target, prepared, tables, 1 - HIDDEN if calibrated else HIGH_LEVERAGE
     )
     # Calibrated draws have Student's tails, so a few of them reach far on any data.
     tolerated = FAILED_SHARE if calibrated else 0.0
     failed = status != Status.CONVERGED
-    matters = failed.mean(-1).max() > tolerated or distorted(values, failed)
+    matters = not calibrated or failed.mean(-1).max() > tolerated or distorted(values, failed)
     return [
         *prepared.notes,
         *_left_out(prepared),

@@ -21,7 +21,14 @@ import numpy as np
 from scipy import special
 
 from bayesboot._arrays import Array, divide
-from bayesboot._intervals.sandwich import Sandwich, apply_along, centred, summing_matrix
+from bayesboot._intervals.sandwich import (
+    HIGH_LEVERAGE,
+    Sandwich,
+    apply_along,
+    centred,
+    summing_matrix,
+)
+from bayesboot._optimize.problem import evaluator
 
 _K = 6.0  # the modelled variance outweighs a row's own residual from a leverage of 1/(K + 1)
 # The shapes. Mild ones are left out, since they only act as more of equal noise.
@@ -74,6 +81,7 @@ class ResponseNoise:
     by_row: Array | None  # (D, shapes, n), standard deviations of independent noise
     by_unit: Array | None  # (D, n), adjusted residuals, which take one variate for each unit
     hidden: Array | None  # (D, n, p), noise in the directions that some cluster fits exactly
+    offset: Array | None  # (D, n), which frees an estimate from the pressure on its bound
     dof: Array  # (D, 1), or (D, G) for clusters
     sigma_dof: Array  # (D, 1)
     unit: Array | None
@@ -92,7 +100,7 @@ class ResponseNoise:
             chances, dof = np.ones((len(e), 1)), (1 - leverage) / leverage / restored
             hidden = None if hidden is None else hidden * np.sqrt(sandwich.variance[..., None])
         else:
-            chances, modelled = _modelled_variances(sandwich, *_shapes(mean, predictors))
+            chances, modelled = _modelled_variances(sandwich, *_shapes(mean, predictors, h))
             total, dof = 1 - h + _K * h, sandwich.dof
             variance = modelled * (_K * h / total)[:, None]
             if sandwich.stratum is None:
@@ -100,7 +108,11 @@ class ResponseNoise:
             else:  # only this part is centred within strata
                 by_unit = e * np.sqrt(restored / total)
             by_row = np.sqrt(variance)
-        return cls(chances, by_row, by_unit, hidden, dof, sigma_dof, unit, sandwich.stratum)
+        # Data that press an estimate against a bound would keep every draw there, with no width.
+        offset = (
+            -(sandwich.basis.left @ sandwich.score[..., None])[..., 0] if sandwich.pressed else None
+        )
+        return cls(chances, by_row, by_unit, hidden, offset, dof, sigma_dof, unit, sandwich.stratum)
 
     @property
     def _counts(self) -> list[int]:
@@ -118,28 +130,28 @@ class ResponseNoise:
         """How many random words a draw takes."""
         return sum(self._counts)
 
-    def draw(self, words: Array, sets: Array) -> tuple[Array, Array]:
+    def draw(self, words: Array, sets: Array, engine: str = "numpy") -> tuple[Array, Array]:
         """The noise (sets, draws, n), and the factor (sets, draws) for sigma that goes with it.
 
         `words` (sets, draws, width) are uniform 16-bit integers.
         """
-        normal = _normal_quantiles().take(words, mode="wrap")
-        head, of_rows, of_units, of_hidden = np.split(normal, np.cumsum(self._counts)[:-1], axis=-1)
-        level = head[..., 1:].astype(float)
+        normal = _normal_quantiles()
+        head, of_rows, of_units, of_hidden = np.split(words, np.cumsum(self._counts)[:-1], axis=-1)
+        level = normal[head[..., 1:]].astype(float)
         scale, sigma = (t_scale(dof[sets, None], level) for dof in (self.dof, self.sigma_dof))
         noise: Array | float = 0.0
         if self.by_row is not None:
-            uniform = (words[..., :1] + 0.5) / 2**_BITS
-            shape = (self.chances[sets, None, :-1] < uniform).sum(-1)
-            noise = self.by_row[sets[:, None], shape]
-            noise *= of_rows
-            noise *= scale
+            shape = (self.chances[sets, None, :-1] < (head[..., :1] + 0.5) / 2**_BITS).sum(-1)
+            scaled_noise = evaluator(engine).scaled_noise
+            noise = scaled_noise(self.by_row[sets], shape, scale[..., 0], normal, of_rows)
         if self.by_unit is not None:
-            variates = centred(of_units * scale, self.stratum, -1)
+            variates = centred(normal[of_units] * scale, self.stratum, -1)
             variates = variates if self.unit is None else variates[..., self.unit]
             noise = noise + self.by_unit[sets, None] * variates
         if self.hidden is not None:
-            noise = noise + sigma * of_hidden @ self.hidden[sets].swapaxes(1, 2)
+            noise = noise + sigma * normal[of_hidden] @ self.hidden[sets].swapaxes(1, 2)
+        if self.offset is not None:
+            noise += self.offset[sets, None]
         return np.asarray(noise), sigma[..., 0]
 
 
@@ -152,17 +164,21 @@ def _ranks(x: Array) -> Array:
     return np.array(found) / (2 * x.shape[-1])
 
 
-def _shapes(mean: Array, predictors: Array) -> tuple[Array, Array]:
+def _shapes(mean: Array, predictors: Array, leverage: Array) -> tuple[Array, Array]:
     """The log standard deviations (D, shapes, n) that the noise may have, and their prior."""
     families = [(np.zeros(1), np.zeros(mean.shape), _PRIOR_EQUAL)]
     if mean.shape[-1] <= _MOST_SHAPED_ROWS:
         size = divide(np.abs(mean), np.abs(mean).max(-1, keepdims=True))
         families.append((_POWERS, np.log(size + _MEAN_FLOOR), _PRIOR_POWERS))
         families += [(_TRENDS, _ranks(x), _PRIOR_TRENDS / len(predictors)) for x in predictors]
-    return (
-        np.concatenate([slopes[:, None] * along[:, None] for slopes, along, _ in families], axis=1),
-        np.concatenate([np.full(slopes.size, mass / slopes.size) for slopes, _, mass in families]),
+    log_sd = np.concatenate([slopes[:, None] * along[:, None] for slopes, along, _ in families], 1)
+    prior = np.concatenate(
+        [np.full(slopes.size, mass / slopes.size) for slopes, _, mass in families]
     )
+    # A shape is not extrapolated beyond the rows whose residuals can test it.
+    seen = (leverage <= np.maximum(HIGH_LEVERAGE, leverage.min(-1, keepdims=True)))[:, None]
+    least = log_sd.min(-1, keepdims=True, where=seen, initial=np.inf)
+    return log_sd.clip(least, log_sd.max(-1, keepdims=True, where=seen, initial=-np.inf)), prior
 
 
 def _modelled_variances(sandwich: Sandwich, log_sd: Array, prior: Array) -> tuple[Array, Array]:

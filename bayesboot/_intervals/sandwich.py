@@ -20,6 +20,8 @@ from bayesboot._arrays import Array, divide
 from bayesboot._optimize.solver import Basis
 
 _JACKKNIFE_CAP = 3.0  # times HC2's error; the jackknife has no limit as a leverage nears 1
+HIGH_LEVERAGE = 0.98  # a residual then shows under 15% of its row's noise
+_PRESSED = 0.05  # standard errors between an estimate and the optimum without bounds
 HIDDEN = 1e-6  # a leverage this close to 1 leaves only rounding in the residual
 _SLAB = 2**20  # elements of a temporary array, which keeps a million rows within memory
 
@@ -131,6 +133,16 @@ class Sandwich:
     def leverage(self) -> Array:
         """The largest leverage within each unit."""
         return self._values[..., -1]
+
+    @cached_property
+    def score(self) -> Array:
+        """Qᵀe, which is zero at an optimum that no bound holds back."""
+        return np.einsum("...ij,...i->...j", self.basis.left, self.residual)
+
+    @property
+    def pressed(self) -> bool:
+        """Whether a bound holds back some least-squares fit."""
+        return bool((self.score**2 > _PRESSED**2 * self.variance).any())
 
     def adjusted_clusters(self) -> tuple[Array, Array, Array | None]:
         """CR2 residuals (..., n), each cluster's leverage, and directions (..., n, p) without any.

@@ -226,3 +226,20 @@ def exponentials(
     with released(weights.size):
         _fill(states, block, n, normalized, weights)
     return weights.reshape(size, n)
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def _scale_rows(
+    sd: Array, shape: Array, scale: Array, normal: Array, words: Array, out: Array
+) -> None:
+    for d, b in np.ndindex(shape.shape):
+        own, factor = sd[d, shape[d, b]], scale[d, b]
+        for i in range(own.size):
+            out[d, b, i] = own[i] * normal[words[d, b, i]] * factor
+
+
+def scaled_noise(sd: Array, shape: Array, scale: Array, normal: Array, words: Array) -> Array:
+    """As `numpy_sums.scaled_noise`, in one pass."""
+    out = np.empty(words.shape)
+    _scale_rows(sd, shape, np.ascontiguousarray(scale), normal, words, out)
+    return out

@@ -122,3 +122,11 @@ def pooled(pool: Pool, weights: Array) -> tuple[Array, Array, Array]:
     shift = moment / np.maximum(mass, 1e-300)
     scatter = np.maximum(totals[:, -1] - np.einsum("bi,bi->b", shift, moment), 0)
     return np.ascontiguousarray(mass), pool.centre + shift, scatter / 2
+
+
+def scaled_noise(sd: Array, shape: Array, scale: Array, normal: Array, words: Array) -> Array:
+    """For data set d and draw b: ``sd[d, shape[d, b]] * normal[words[d, b]] * scale[d, b]``."""
+    noise = sd[np.arange(len(sd))[:, None], shape]
+    noise *= normal.take(words, mode="wrap")
+    noise *= scale[..., None]
+    return noise

@@ -181,8 +181,8 @@ def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool =
     return "numba" if operations > _COMPILING_PAYS and q <= _MOST_COMPILED else "numpy"
 
 
-def _evaluator(engine: str) -> ModuleType:
-    """The module with the engine's `sums` and `pooled`."""
+def evaluator(engine: str) -> ModuleType:
+    """The module with the engine's `sums`, `pooled` and `scaled_noise`."""
     return numpy_sums if engine == "numpy" else import_module("bayesboot._kernels.compiled")
 
 
@@ -212,9 +212,9 @@ class Objective:
         engine: str = "numpy",
         noise: Array | None = None,
     ) -> None:
-        evaluator = _evaluator(engine)
+        kernels = evaluator(engine)
         self._size = problem.n_parameters
-        self._sums = partial(evaluator.sums, problem.curve, problem.family)
+        self._sums = partial(kernels.sums, problem.curve, problem.family)
         self._owner = self._y_of = self._weights_of = owner
         if weights is None:
             weights = np.ones(problem.y.shape) if problem.precision is None else problem.precision
@@ -228,7 +228,7 @@ class Objective:
         if pool is None:
             self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
         else:
-            mass, y, self._offset = evaluator.pooled(pool, weights)
+            mass, y, self._offset = kernels.pooled(pool, weights)
             cell = Cell(slice(None), slice(None), pool.features, y)
             self._cells, self._y_of = [(cell, mass)], self._weights_of
         if noise is not None:

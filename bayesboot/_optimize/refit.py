@@ -30,6 +30,7 @@ _TASK_REFITS, _TASK_OPAQUE_REFITS = 2**14, 16  # a function that must be called 
 _MOST_PRODUCTS = 2**16  # elements in a data set's table of products, so that it stays in the cache
 _APPROXIMATE_ITERATIONS = 12  # a draw that needs more has left the reach of the approximation
 _NOISY_TOLERANCE = 2e-3  # standard errors: far below the Monte Carlo error of any quantile
+_STRAGGLERS = 0.01  # share of noisy refits, far beyond any 95% limit, that may stay unfinished
 _EXACT_FLOOR = 1e4  # times the rounding error, so that the draws of an exact fit do not chase it
 _ROUNDING = 1e-9  # relative, between the sums of squares of two descents to one optimum
 _DRIFT = 100  # a linear parameter that changes by this factor has followed a curved valley
@@ -102,15 +103,9 @@ class Refitter:
         floor = np.where(optima.exact, _EXACT_FLOOR * (floor + optima.rss), floor)
         slack = problem.curve.accuracy.slack
         rules = Rules(problem.lower, problem.upper, slack=slack, anchor=anchor, floor=floor)
-        loss = _SquaredLoss(
-            problem,
-            engine,
-            floor,
-            optima.dof,
-            optima.residual,
-            optima.jacobian,
-            _products(problem, optima),
-        )
+        products = _products(problem, optima)
+        slopes = None if products is None else np.dstack([optima.residual, -optima.jacobian])
+        loss = _SquaredLoss(problem, engine, floor, optima.dof, products, slopes)
         return cls(loss, optima.theta.T.copy(), rules, problem.kinked)
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
@@ -122,17 +117,19 @@ class Refitter:
         """Refit `sets` to their response plus `noise` (sets, draws, n), with equal weights."""
         owner, rules = np.repeat(sets, noise.shape[1]), self.rules
         tolerance, slack = _NOISY_TOLERANCE, max(rules.slack, 2 * _NOISY_TOLERANCE)
-        draws = Draws(sets, owner, noise=noise.reshape(owner.size, -1))
-        return self._refit(draws, replace(rules, tolerance=tolerance, slack=slack))
+        stragglers = int(_STRAGGLERS * noise.shape[1])
+        rules = replace(rules, tolerance=tolerance, slack=slack, stragglers=stragglers)
+        return self._refit(Draws(sets, owner, noise=noise.reshape(owner.size, -1)), rules)
 
     def _refit(self, draws: Draws, rules: Rules) -> dict[str, Array]:
         held = rules.anchor.held if rules.anchor else None
         evaluators, start = self.loss.evaluators(draws), self.theta.take(draws.owner, axis=1)
         rules = replace(rules, held=held, owner=draws.owner)
         found = self._minimize(evaluators, start, rules, draws)
+        failed = np.bincount(draws.owner[found.status != Status.CONVERGED])
         if held is not None:
             found.status[held[:, draws.owner].any(0)] = Status.NOT_UNIQUE
-        elif evaluators.retry is not None:
+        elif evaluators.retry is not None and failed.max(initial=0) > rules.stragglers:
             evaluators.retry(found, start)
         arrays = {"status": found.status, "n_iterations": found.iterations}
         arrays |= self.loss.report(draws, found)
@@ -174,9 +171,8 @@ class _SquaredLoss:
     engine: str
     floor: Array
     dof: Array
-    residual: Array
-    jacobian: Array
     products: Array | None  # (D, n, sums)
+    slopes: Array | None  # (D, n, 1 + p), of the first sums in each row's response
 
     def evaluators(self, draws: Draws) -> Evaluators:
         objective = Objective(self.problem, draws.owner, draws.weights, self.engine, draws.noise)
@@ -195,7 +191,7 @@ class _SquaredLoss:
 
     def _at_start(self, draws: Draws) -> Local | None:
         """All draws start at one point, so their first evaluation is one matrix product."""
-        if self.products is None:
+        if self.products is None or self.slopes is None:
             return None
         rows = draws.noise if draws.weights is None else draws.weights
         assert rows is not None
@@ -205,10 +201,10 @@ class _SquaredLoss:
             if draws.weights is not None:
                 sums = rows @ products
             else:
-                rows = rows + self.residual[draws.sets, None]
+                # The noise joins the residuals in the squares and the gradient.
                 sums = np.repeat(products.sum(1, keepdims=True), rows.shape[1], axis=1)
-                sums[..., 0] = np.einsum("dbi,dbi->db", rows, rows) / 2
-                sums[..., 1 : 1 + p] = rows @ -self.jacobian[draws.sets]
+                sums[..., : 1 + p] += rows @ self.slopes[draws.sets]
+                sums[..., 0] += np.einsum("dbi,dbi->db", rows, rows) / 2
         sums = sums.reshape(-1, sums.shape[2]).T.copy()
         place, (j, k) = np.zeros((p, p), np.intp), np.tril_indices(p)
         place[j, k] = place[k, j] = 1 + p + np.arange(j.size)

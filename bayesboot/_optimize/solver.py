@@ -31,6 +31,7 @@ _LOST_CURVATURE = 1e-10  # share of the anchor's, below which a direction counts
 _CONCAVE = 1e-6  # share of the diagonal, beyond which a negative pivot is no rounding
 _LONGEST_STEP = 20.0  # standard errors, plus three times the way already gone
 _PATIENCE = 12  # iterations without measurable progress
+_USUAL_ITERATIONS = 15  # a refit that needs more is far out in a flat valley
 _PROGRESS = 1e-4  # a fall of the objective that is measurable, in units of the noise's variance
 _COLD_DAMPING = 1e-3  # Marquardt's, for a start that may be far from the optimum
 _RATES = (1 / 16, 0.9)  # the fastest and slowest linear convergence that stopping relies on
@@ -161,6 +162,7 @@ class Rules:
     tolerance: float = 2e-4  # standard errors
     slack: float = 1e-3  # what still counts as converged once progress has stopped
     max_iterations: int = 200
+    stragglers: int = 0  # members of a data set that need not be waited for
     anchor: Anchor | None = None
     dof: int | None = None  # without an anchor: estimates the noise; None for a log density
     floor: Array = field(default_factory=lambda: np.zeros(1))  # (D,), rounding in the squares
@@ -323,10 +325,15 @@ class _Run:
             small &= (np.abs(step.step) / std_error).max(0) <= tolerance
         return small | (step.decrement <= self._floor(a))
 
+    def _only_stragglers(self, iteration: int) -> bool:
+        if not self.rules.stragglers or iteration < _USUAL_ITERATIONS or self.rules.owner is None:
+            return False
+        return np.bincount(self.rules.owner[self.active.member]).max() <= self.rules.stragglers
+
     def _retire(self, step: Step, iteration: int) -> Array | None:
         """Record the members that have finished, and return the others (None: all)."""
         a, rules = self.active, self.rules
-        last = iteration == rules.max_iterations
+        last = iteration == rules.max_iterations or self._only_stragglers(iteration)
         # Convergence is linear, so what remains after the last step is rate / (1 - rate) of it.
         rate = np.maximum(a.rate, np.sqrt(step.decrement / a.previous)).clip(*_RATES)
         done = self._within(a, step, rules.tolerance * (1 / rate - 1))

@@ -125,8 +125,9 @@ def coverage(
     Returns
     -------
     xarray.Dataset
-        ``coverage``, ``mean_length`` and ``median_length`` by ``n``, ``weights``, ``interval`` (the
-        method) and ``parameter``, each with its Monte Carlo error (``coverage_error``, ...).
+        ``coverage``, ``missed_above`` (the share of truths above their interval), ``mean_length``
+        and ``median_length`` by ``n``, ``weights``, ``interval`` (the method) and
+        ``parameter``, each with its Monte Carlo error (``coverage_error``, ...).
         ``datasets`` counts the data sets behind them, ``failed_fits`` those left out for want of
         a unique optimum, and ``failed_draws`` the draws that stayed although they failed: the raw
         ones, or the calibrated ones if no method uses raw draws.
@@ -181,16 +182,18 @@ def coverage(
 
 def _summarize(found: Array, failed: Array, ran: Array, truth: Array) -> xr.Dataset:
     usable = ~np.isnan(found[:, 0, 0, :, 0, 0])
-    names = ("coverage", "mean_length", "median_length")
+    names = ("coverage", "missed_above", "mean_length", "median_length")
     figures = np.full((2 * len(names), *found.shape[:3], truth.size), np.nan)
     for i in np.flatnonzero(usable.any(1)):
         lower, upper = np.moveaxis(found[i][:, :, usable[i]], -1, 0)
         length, root = upper - lower, np.sqrt(usable[i].sum())
         covered = ((lower <= truth) & (truth <= upper)).mean(2)
+        above = (truth > upper).mean(2)
         # The order statistics one binomial standard error to either side of the median.
         low, median, high = np.quantile(length, [0.5 - 0.5 / root, 0.5, 0.5 + 0.5 / root], axis=2)
         figures[:, i] = (
             *(covered, np.sqrt(covered * (1 - covered)) / root),
+            *(above, np.sqrt(above * (1 - above)) / root),
             *(length.mean(2), length.std(2) / root),
             *(median, (high - low) / 2),
         )

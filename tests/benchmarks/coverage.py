@@ -1,26 +1,38 @@
-"""The coverage tables of docs/coverage.md: ``python -m tests.benchmarks.coverage [DATASETS]``."""
+"""The coverage tables of docs/coverage.md: ``python -m tests.benchmarks.coverage [PART ...]``."""
 
+import json
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from scipy import stats
 
 import bayesboot as bb
-from bayesboot.study._paper import MODELS, SIZES, WEIGHTS, setting
+from bayesboot.study._paper import MODELS, SIZES, setting
 from tests.benchmarks.common import PAPER, begin, markdown
+from tests.shared import DATA
 from tests.support import quietly, sample
 
 UNEQUAL = {
     "I": lambda rng, data, mean: rng.normal(0, 0.55 * (data["x"] / 10) ** 2),
     "II": lambda rng, data, mean: rng.normal(0, 0.55 * np.exp(-data["x"] / 4)),
 }
-# Neither these curves nor these kinds of noise had a part in choosing the method.
+# Neither these designs nor skewed and heavy-tailed noise had a part in choosing the method.
 HELD_OUT = {
-    "decay": ("y ~ a*exp(-k*x) + c", {"a": 5, "k": 0.5, "c": 1}, np.linspace, (0, 10), 0.2),
-    "Michaelis-Menten": ("y ~ V*x/(K + x)", {"V": 200, "K": 0.06}, np.geomspace, (0.02, 1.1), 10),
-    "four-parameter logistic": (
-        "y ~ a + (b - a)/(1 + (c/x)**d)",
-        *({"a": 5, "b": 100, "c": 1, "d": 1.2}, np.geomspace, (0.01, 100), 4),
+    "Gompertz": (
+        "y ~ a*exp(-exp(-k*(x - m)))",
+        {"a": 50, "k": 0.6, "m": 4},
+        np.linspace,
+        (0, 14),
+        2,
+    ),
+    "Emax": ("y ~ e + V*x/(K + x)", {"e": 20, "V": 200, "K": 0.1}, np.geomspace, (0.005, 2), 8),
+    "Lorentzian": (
+        "y ~ a/(1 + ((x - m)/w)**2)",
+        {"a": 8, "m": 1, "w": 2},
+        np.linspace,
+        (-6, 6),
+        0.4,
     ),
     "power": ("y ~ a*x**b", {"a": 2, "b": 0.7}, np.linspace, (1, 20), 0.6),
 }
@@ -36,32 +48,74 @@ def cells(values, digits=3):
     return " ".join(f"{value:.{digits}f}" for value in np.ravel(values))
 
 
+def span(values):
+    return f"{np.min(values):.3f} to {np.max(values):.3f}"
+
+
 def length(cell):
     lengths = cell["median_length"]
     return lengths.sel(interval="calibrated") / lengths.sel(interval="wald")
 
 
-def paper_table(run, unequal):
+def designs(run):
+    """The designs on which the method's constants were chosen."""
+    shapes = {
+        "equal": lambda x, mean: np.ones(x.size),
+        "proportional": lambda x, mean: np.abs(mean) + 0.05 * np.abs(mean).max(),
+        "ramp": lambda x, mean: 1 + 3 * stats.rankdata(x) / x.size,
+    }
     rows = []
-    for name in ("I", "II"):
-        noise = {"noise": UNEQUAL[name]} if unequal else {}
-        sizes = (10, 30, 80) if unequal else SIZES
-        found = bb.study.coverage(**{**setting(name), **noise}, n=sizes, weights=WEIGHTS, **run)
-        for n in sizes:
-            cell = found.sel(n=n)
-            dirichlet = cell["coverage"].sel(weights="dirichlet")
-            calibrated = cell["coverage"].sel(interval="calibrated")
-            rows.append(
-                {"Model": name, "n": n}
-                | {k: cells(dirichlet.sel(interval=k)) for k in ("wald", "percentile")}
-                | {f"calibrated, {w}": cells(calibrated.sel(weights=w)) for w in WEIGHTS}
-                | {"length / Wald": cells(length(cell).max("weights"), 2)}
-                | {"no fit": int(cell["failed_fits"])}
+    for kind, shape in shapes.items():
+        found = {}
+        for design in json.loads((DATA / "designs.json").read_text()):
+
+            def noise(rng, data, mean, shape=shape, sd=design["sd"]):
+                relative = shape(data["x"], mean)
+                return rng.normal(0, sd * relative / np.sqrt(np.mean(relative**2)))
+
+            model = bb.Model(design["formula"], {"x": design["x"], "y": design["x"]})
+            study = bb.study.coverage(model, truth=design["truth"], noise=noise, **run).squeeze()
+            found[design["name"]] = study
+        covered, wald, above = (
+            np.concatenate([f[name].sel(interval=method) for f in found.values()])
+            for name, method in (
+                ("coverage", "calibrated"),
+                ("coverage", "wald"),
+                ("missed_above", "calibrated"),
             )
+        )
+        rows.append(
+            {"Noise": kind, "wald": span(wald), "calibrated": span(covered)}
+            | {"over 0.975": (covered > 0.975).sum()}
+            | {"worst tail": cells(max(above.max(), (1 - covered - above).max()))}
+            | {
+                "length / Wald": cells(
+                    stats.gmean(np.concatenate(list(map(length, found.values())))), 2
+                )
+            }
+        )
     markdown(rows)
 
 
-def held_out_table(run):
+def paper(run):
+    """The paper's models, with equal and with unequal noise."""
+    rows, run = [], {**run, "methods": ("calibrated", "percentile", "wald")}
+    for noise, sizes in (("equal", SIZES), ("unequal", (10, 30, 80))):
+        for name in ("I", "II"):
+            options = {"noise": UNEQUAL[name]} if noise == "unequal" else {}
+            found = bb.study.coverage(**{**setting(name), **options}, n=sizes, **run)
+            for n in sizes:
+                cell = found.sel(n=n).squeeze()
+                rows.append(
+                    {"Noise": noise, "Model": name, "n": n}
+                    | {k: cells(cell["coverage"].sel(interval=k)) for k in run["methods"][::-1]}
+                    | {"length / Wald": cells(length(cell), 2)}
+                )
+    markdown(rows)
+
+
+def held_out(run):
+    """Designs and noise that had no part in choosing the method."""
     rows = []
     for name, (formula, truth, spacing, ends, sd) in HELD_OUT.items():
         for label, noise in NOISES.items():
@@ -75,14 +129,15 @@ def held_out_table(run):
                 ).squeeze()
                 for method in ("wald", "calibrated"):
                     covered = found["coverage"].sel(interval=method)
-                    row[f"{method}, n = {n}"] = f"{covered.min():.3f} to {covered.max():.3f}"
+                    row[f"{method}, n = {n}"] = span(covered)
                 row[f"length, n = {n}"] = f"{length(found).max():.2f}"
             rows.append(row)
     markdown(rows)
 
 
-def cluster_table(run):
-    rows = []
+def clusters(run):
+    """Subjects with a random effect."""
+    rows, run = [], {**run, "methods": ("calibrated", "percentile", "wald")}
     for count in (4, 8, 20):
         x, subject = np.tile(np.linspace(0, 8, 6), count), np.repeat(np.arange(count), 6)
 
@@ -118,8 +173,9 @@ def bands_cover(name, dataset):
     return np.array(hits)
 
 
-def band_table(pool, datasets):
-    rows = []
+def bands(run):
+    """Of the curve and of a new observation."""
+    rows, pool, datasets = [], run["executor"], run["datasets"]
     for name in MODELS:
         hits = list(pool.map(bands_cover, [name] * datasets, range(datasets), chunksize=50))
         for kind, shares in zip(("curve", "new observation"), np.mean(hits, 0), strict=True):
@@ -128,13 +184,12 @@ def band_table(pool, datasets):
     markdown(rows)
 
 
+PARTS = {part.__name__: part for part in (designs, paper, held_out, clusters, bands)}
+
 if __name__ == "__main__":
     begin()
-    datasets = int(sys.argv[1]) if sys.argv[1:] else 5000
     with ProcessPoolExecutor() as pool:
-        run = {"datasets": datasets, "random_seed": 2026, "executor": pool, "progressbar": False}
-        paper_table(run, unequal=False)
-        paper_table(run, unequal=True)
-        held_out_table({**run, "datasets": 2 * datasets // 5})
-        cluster_table(run)
-        band_table(pool, 2 * datasets // 5)
+        run = {"datasets": 2000, "random_seed": 2026, "executor": pool, "progressbar": False}
+        for name in sys.argv[1:] or PARTS:
+            print(PARTS[name].__doc__, end="\n\n")
+            PARTS[name]({**run, "methods": ("calibrated", "wald"), "engine": "numba"})

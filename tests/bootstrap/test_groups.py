@@ -85,14 +85,14 @@ def test_by_equals_separate_runs(engine):
     weights = np.random.default_rng(0).exponential(size=(2, 100, len(data)))
     together = sample(bb.Model(DECAY, data, sigma="sd"), by="well", weights=weights, engine=engine)
     assert together["posterior"]["k"].dims == ("chain", "draw", "well")
-    table = bb.interval(bb.derive(together, half="log(2)/k"))
+    table = bb.interval(bb.derive(together, half="log(2)/k"), method="bca")
     for well in sorted(set(data.well)):
         rows = (data.well == well).to_numpy()
         alone = sample(bb.Model(DECAY, data[rows], sigma="sd"), weights=weights[..., rows])
         assert together["posterior"]["k"].sel(well=well).values == pytest.approx(
             alone["posterior"]["k"].values, rel=1e-5
         )
-        expected = bb.interval(bb.derive(alone, half="log(2)/k"))
+        expected = bb.interval(bb.derive(alone, half="log(2)/k"), method="bca")
         assert table.filter(like=well, axis=0).to_numpy() == pytest.approx(
             expected.to_numpy(), rel=1e-4
         )

@@ -139,7 +139,7 @@ def test_a_draw_that_runs_away_stays():
     model = bb.Model("y ~ a*x/(exp(b) + x)", {"x": x, "y": y}, start={"a": 10, "b": 0})
     with messages() as told:
         result = bb.sample(model, random_seed=1)
-        table = bb.interval(result)
+        table = bb.interval(result, method="percentile")
     failed, b = draws_of(result, "diverging", "sample_stats"), draws_of(result, "b")
     # The optimum is at minus infinity just where the weighted slope of y on 1/x is not negative.
     slopes = np.array(
@@ -148,7 +148,7 @@ def test_a_draw_that_runs_away_stays():
     assert np.array_equal(failed, slopes > 0) and failed.any()
     assert np.isfinite(b).all() and b[failed].max() < np.quantile(b[~failed], 0.01)
     assert said(told, f"{failed.sum()} of 4000 draws", "ran away", "bounds")
-    assert said(told, "of the draws ran away") and np.isfinite(table).all(axis=None)
+    assert said(told, "of the raw draws ran away") and np.isfinite(table).all(axis=None)
 
 
 def test_draws_without_a_unique_optimum_are_marked():

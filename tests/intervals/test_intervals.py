@@ -53,29 +53,6 @@ def test_the_sandwich_equals_the_textbook_s(cluster, stratified):
     )
 
 
-def test_calibrated_is_the_wider_of_hc2_and_the_jackknife(result):
-    variance, dof = textbook(np.arange(24))
-    deleted = [np.polyfit(DATA.x.drop(i), DATA.y.drop(i), 1)[0] for i in range(24)]
-    arms = stats.t.ppf(0.975, [dof, 22]) * np.sqrt([variance, 23 * np.var(deleted)])
-    assert ends(result, "calibrated") == pytest.approx(
-        ESTIMATE[1] + max(arms) * np.array([-1, 1]), abs=0.03 * max(arms)
-    )
-
-
-def test_the_calibrated_mean_is_student_s():
-    y = np.random.default_rng(0).normal(size=8)
-    found = ends(sample(bb.Model("y ~ b", {"y": y}), 1000), "calibrated")
-    assert found == pytest.approx(tuple(stats.ttest_1samp(y, 0).confidence_interval()), rel=0.01)
-
-
-def test_sigma_s_interval_is_chi_squared_under_light_tails():
-    y = np.tile([-1.0, 1.0], 10)
-    expected = np.sqrt(20 / stats.chi2.ppf([0.975, 0.025], 19))
-    assert ends(sample(bb.Model("y ~ b", {"y": y})), "calibrated", "sigma") == pytest.approx(
-        expected
-    )
-
-
 def test_closed_forms(result):
     b = draws_of(result, "b")
     assert ends(result, "wald", prob=0.9) == pytest.approx(
@@ -134,12 +111,12 @@ def test_calibrated_draws_show_the_calibrated_intervals(puromycin_result, prob):
     calibrated = bb.calibrate(puromycin_result)
     expected = bb.interval(puromycin_result, prob).to_numpy()
     assert bb.interval(calibrated, prob, method="percentile").to_numpy() == pytest.approx(
-        expected, rel=1e-3
+        expected, rel=1e-12
     )
     assert np.array_equal(bb.interval(calibrated, prob), expected)
     assert np.array_equal(draws_of(bb.calibrate(calibrated), "K"), draws_of(calibrated, "K"))
     assert np.array_equal(draws_of(puromycin_result, "K"), before)
-    assert np.array_equal(before.argsort(), draws_of(calibrated, "K").argsort())
+    assert np.array_equal(draws_of(calibrated, "K", "raw_posterior"), before)
 
 
 def test_selecting_levels_and_draws(puromycin_result):

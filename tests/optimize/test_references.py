@@ -66,7 +66,7 @@ def test_sandwich_errors_agree_with_r(name):
         if case[errors] is not None:
             record = Record(sample(model, 1, cluster=cluster))
             scalars = record.scalars(list(case[errors]))
-            raw = record.tables.spread(scalars.terms, len(scalars.labels)).raw
+            raw = record.tables.variances(scalars.terms, len(scalars.labels)).raw
             found = np.sqrt(raw * (1 - 1 / case[units]))
             assert found == pytest.approx(list(case[errors].values()), rel=1e-6)
 

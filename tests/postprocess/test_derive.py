@@ -33,7 +33,7 @@ def test_formulas_and_functions(result, spec):
         found, expected = (
             bb.interval(r, method=method).loc["half"] for r in (derived, reparameterised)
         )
-        tolerance = (0.05 if method == "calibrated" else 1e-3) * (expected.upper - expected.lower)
+        tolerance = 1e-3 * (expected.upper - expected.lower)
         assert found.to_numpy() == pytest.approx(expected.to_numpy(), abs=tolerance)
 
 

@@ -30,14 +30,21 @@ def test_layout(chwirut_result):
         if group != "least_squares"
     } == {
         "posterior": {"b1", "b2", "b3", "sigma"},
-        "sample_stats": {"status", "diverging", "n_iterations", "recycled_sigma"},
+        "calibrated_posterior": {"b1", "b2", "b3", "sigma"},
+        "sample_stats": {
+            "status",
+            "calibrated_status",
+            "diverging",
+            "n_iterations",
+            "recycled_sigma",
+        },
         "observed_data": {"y"},
         "constant_data": {"x"},
     }
     assert chwirut_result["least_squares"]["b1"].item() == pytest.approx(0.1902781837)
     for attrs in (chwirut_result.attrs, chwirut_result["posterior"].attrs):
         assert (attrs["bayesboot_format"], attrs["random_seed"], attrs["inference_library"]) == (
-            1,
+            2,
             "1",
             "bayesboot",
         )
@@ -115,7 +122,7 @@ def test_the_noise_makes_way_for_a_parameter_called_sigma():
 
 
 @pytest.mark.parametrize("generation", ["arviz0", "arviz1"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [m for m in METHODS if m != "calibrated"])
 def test_format_1_opens(generation, method):
     result = az.from_netcdf(str(FIXTURES / f"format1_{generation}.nc"))
     assert result["posterior"].attrs["bayesboot_format"] == 1
@@ -132,6 +139,6 @@ def test_other_things_are_refused(chwirut_result):
     with pytest.raises(ValueError, match="least_squares"):
         bb.interval(xr.DataTree.from_dict({"posterior": xr.Dataset({"a": 1})}))
     later = chwirut_result.copy()
-    later["least_squares"].attrs["bayesboot_format"] = 2
+    later["least_squares"].attrs["bayesboot_format"] = 3
     with pytest.raises(ValueError, match="Upgrade"):
         bb.interval(later)
