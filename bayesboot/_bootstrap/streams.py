@@ -280,14 +280,13 @@ Weights = RandomWeights | GivenWeights
 
 @dataclass(frozen=True)
 class InflatedWeights:
-    """The weights of calibrated draws, for a model that has no response to add noise to.
+    """The weights of the calibrated draws of a statistic, which has no response to add noise to.
 
     They are Dirichlet, with a concentration that is drawn anew each time so that a weighted mean
     has Student's variance. Being positive, they keep a statistic within its natural range.
     """
 
     seed: int
-    fitted: int  # parameters, each of which costs a degree of freedom
     like: Scheme | None  # of the raw draws: a statistic may rely on counts, or on a free total
 
     def draw(self, units: Units, first: int, count: int) -> Array:
@@ -296,8 +295,7 @@ class InflatedWeights:
         return _join_blocks(self.seed, _for_calibration(units), first, count, fill, cut=False)
 
     def _block(self, rng: np.random.Generator, size: int, units: Units) -> Array:
-        dof = max(min(units.dof, units.count - self.fitted), 1)
-        factor = t_scale(dof, rng.standard_normal((size, 1))) ** 2 * units.dof / dof
+        factor = t_scale(units.dof, rng.standard_normal((size, 1))) ** 2
         weights = np.empty((size, units.count))
         for members in [np.arange(units.count)] if units.stratum is None else units.strata:
             n, counts = members.size, type(self.like) is Multinomial

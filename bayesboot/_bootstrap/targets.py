@@ -27,6 +27,9 @@ from bayesboot.weights import Scheme
 # Within these limits each correction of calibration is at most 1% of a width.
 _MANY_UNITS, _LOW_LEVERAGE, _TAU_TOLERANCE = 1000, 0.02, 0.01
 
+#: From the units and positions of some of a batch's levels, the first draw and the number of draws.
+Calibrator = Callable[[list[Units], Array, int, int], dict[str, Array]]
+
 
 class Variable(NamedTuple):
     """A posterior variable, less its chain, draw and `by` dimensions."""
@@ -97,6 +100,7 @@ class Prepared:
     averaging: bool = False  # a statistic that only the weights' ratios affect
     by: str | None = None  # the dimension of the levels
     failures: dict[Any, str] = field(default_factory=dict)  # levels that have no fit, and why
+    calibrator: Callable[[Sandwich, int], Calibrator] | None = None  # a likelihood's, from a seed
 
 
 class Request(NamedTuple):
@@ -157,7 +161,7 @@ class NoisyRefits:
 
 @dataclass(frozen=True)
 class InflatedRefits:
-    """The calibrated draws of a statistic or a likelihood: refits under more variable weights."""
+    """The calibrated draws of a statistic: its values under more variable weights."""
 
     refit: Callable[[Array, Array], dict[str, Array]]
     weights: InflatedWeights
@@ -165,9 +169,6 @@ class InflatedRefits:
     def __call__(self, units: list[Units], sets: Array, first: int, count: int) -> dict[str, Array]:
         """As for `NoisyRefits`."""
         return self.refit(row_weights(self.weights, units, first, count), sets)
-
-
-Calibrator = NoisyRefits | InflatedRefits
 
 
 def calibrator(
@@ -178,11 +179,12 @@ def calibrator(
     sandwich = None if statistic else tables.sandwich(levels)
     if needs_no_calibration(tables, levels, sandwich):
         return None
-    if batch.problem is not None and sandwich is not None:
-        return NoisyRefits.of(batch.refit, batch.problem, sandwich, seed)
-    if statistic:
-        return InflatedRefits(replace(batch.refit, tolerant=True), InflatedWeights(seed, 1, scheme))
-    return InflatedRefits(batch.refit, InflatedWeights(seed, int(tables.rank[levels[0]]), None))
+    if sandwich is None:
+        return InflatedRefits(replace(batch.refit, tolerant=True), InflatedWeights(seed, scheme))
+    if prepared.calibrator is not None:
+        return prepared.calibrator(sandwich, seed)
+    assert batch.problem is not None
+    return NoisyRefits.of(batch.refit, batch.problem, sandwich, seed)
 
 
 def needs_no_calibration(tables: Linearization, levels: Array, sandwich: Sandwich | None) -> bool:

@@ -15,6 +15,7 @@ from bayesboot._pymc.density import MOST_ELEMENTS, Density, WeightedDensity, uni
 from bayesboot._pymc.mode import Mode, covariance, find_mode
 from bayesboot._pymc.program import Batched, Jacobian, uncompiled
 from bayesboot._pymc.reading import Labelling, read
+from bayesboot._pymc.working import WorkingModel, working_residuals
 from bayesboot._results.container import check_variable_name
 
 _MISMATCH = 1.5  # between observed and expected information, beyond which the observed is used
@@ -47,9 +48,7 @@ def _fisher_rows(density: Density, mode: Mode, scale: Array) -> WorkingRows:
     parts, first = [], 0
     for fisher, score in zip(density.fisher_rows(mode.theta[:, None]), scores, strict=True):
         rows = fisher[0].T[:, fisher[0].any((0, 2))]
-        lengths = np.linalg.norm(rows * scale, axis=-1)
-        inverse = np.linalg.pinv(divide(rows * scale, lengths[..., None]), 1e-10)
-        residual = divide(np.einsum("np,npk->nk", score * scale, inverse), lengths)
+        residual = working_residuals(rows * scale, score * scale)
         row = np.repeat(first + np.arange(len(score)), rows.shape[1])
         parts.append((rows.reshape(-1, scale.size), residual.ravel(), row))
         first += len(score)
@@ -260,12 +259,19 @@ class PyMCTarget:
         if graphs.potentials:
             notes.append(of_pymc.UNWEIGHTED_POTENTIAL(names=list(graphs.potentials)))
         coords = [self.labelling.coords(name, self.shapes[name]) for name in names]
+        groups = self.labelling.groups()
+        columns = (v.values.ravel() for v in groups["constant_data"].data_vars.values())
+        predictors = [c for c in columns if c.size == self.n_rows and c.dtype.kind == "f"]
+        model = WorkingModel(
+            *(density, mode, working.jacobian, working.residual, working.row >= 0),
+            *(units, predictors, refit),
+        )
         return Prepared(
             variables=[self._variable(name, density, mode) for name in names],
             coords={dim: labels for some in coords for dim, labels in some.items()},
             levels=[level],
             batches=[Batch(refit, [0], int(np.clip(fitting, 1, _MOST_REFITS)))],
-            groups=self.labelling.groups(),
+            groups=groups,
             settings={
                 "kind": "likelihood",
                 "model": "PyMC model of " + ", ".join(v.name for v in graphs.observed),
@@ -276,6 +282,7 @@ class PyMCTarget:
             },
             threaded=False,
             notes=notes,
+            calibrator=model.calibrator,
         )
 
     def _variable(self, name: str, density: Density, mode: Mode) -> Variable:

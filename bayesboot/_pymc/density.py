@@ -64,7 +64,7 @@ class Density:
         weights = [pt.tensor(dtype="float64", shape=v.shape) for v in observed]
         unweighted = [*graphs.priors.values(), *graphs.potentials.values()]
         penalty = -sum(unweighted, pt.constant(0.0, dtype="float64"))
-        loss = penalty
+        self.penalty = loss = penalty
         for w, v in zip(weights, observed, strict=True):
             loss = loss - pt.switch(pt.eq(w, 0), 0, w * v.logp).sum()
         try:

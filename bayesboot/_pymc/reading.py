@@ -41,12 +41,17 @@ _LARGE_NU, _LARGE_ALPHA = 1e3, 1e6  # beyond these a difference cancels, and its
 
 #: The rows of R, with RᵀR the information of one observation, from the parameters' values.
 Root = Callable[..., list[list[Array | float]]]
+#: Graphs whose slopes are those rows, from the parameters' graphs and their values at the mode.
+#: The first is the mean on its link scale, and a second grows with the scale of the noise.
+Links = Callable[[list[Any], list[Array]], list[Any]]
 
 
 class Likelihood(NamedTuple):
     """A distribution whose Fisher information is known."""
 
     root: Root
+    links: Links
+    mean: Callable[..., Array]  # or another centre, from the parameters' values
     glm: bool = False  # its curvature in the mean does not depend on the shape of the noise
     location: int | None = None  # positions among the parameters
     scale: int | None = None
@@ -67,25 +72,68 @@ def _student(nu: Array, mu: Array, sigma: Array) -> list[list[Array | float]]:
 
 def _gamma(alpha: Array, scale: Array) -> list[list[Array | float]]:
     rest = np.where(alpha < _LARGE_ALPHA, special.polygamma(1, alpha) - 1 / alpha, 0.5 / alpha**2)
-    return [[alpha**-0.5, alpha**0.5 / scale], [np.sqrt(rest), 0]]
+    return [[alpha**-0.5, alpha**0.5 / scale], [-np.sqrt(rest), 0]]
 
 
 def _negative_binomial(n: Array, p: Array) -> list[list[Array | float]]:
     """The mean's row is exact. The dispersion's is that of normal noise of the same variance."""
-    return [[np.sqrt((1 - p) / n), -np.sqrt(n / (1 - p)) / p], [(1 - p) / n / np.sqrt(2), 0]]
+    return [[np.sqrt((1 - p) / n), -np.sqrt(n / (1 - p)) / p], [(p - 1) / n / np.sqrt(2), 0]]
 
 
-_NORMAL = Likelihood(lambda mu, sigma: [[1 / sigma, 0], [0, np.sqrt(2) / sigma]], True, 0, 1)
+def _normal_links(graphs: list[Any], at: list[Array]) -> list[Any]:
+    return [graphs[0] / at[1], np.sqrt(2) * pt.log(graphs[1])]
+
+
+def _student_links(graphs: list[Any], at: list[Array]) -> list[Any]:
+    (nu, mu, sigma), (of_mean, of_scale, of_shape) = graphs, _student(*at)
+    tails = -(at[0] ** 2) / nu  # the information about 1/nu is nearly constant
+    log_scale = of_scale[0] * tails + of_scale[2] * at[2] * pt.log(sigma)
+    return [of_mean[1] * mu, log_scale, of_shape[0] * tails]
+
+
+def _gamma_links(graphs: list[Any], at: list[Array]) -> list[Any]:
+    log_alpha, log_scale = map(pt.log, graphs)
+    return [np.sqrt(at[0]) * (log_alpha + log_scale), _gamma(*at)[1][0] * at[0] * log_alpha]
+
+
+def _negative_binomial_links(graphs: list[Any], at: list[Array]) -> list[Any]:
+    (n, p), mean = graphs, at[0] * (1 - at[1]) / at[1]
+    log_mean = pt.log(n) + pt.log1p(-p) - pt.log(p)
+    return [np.sqrt(mean * at[1]) * log_mean, pt.log1p(mean / n) / np.sqrt(2)]
+
+
+def _binomial_links(graphs: list[Any], at: list[Array]) -> list[Any]:
+    trials, p = at[0] if len(at) > 1 else 1, graphs[-1]
+    return [np.sqrt(trials * at[-1] * (1 - at[-1])) * (pt.log(p) - pt.log1p(-p))]
+
+
+_NORMAL = Likelihood(
+    lambda mu, sigma: [[1 / sigma, 0], [0, np.sqrt(2) / sigma]],
+    *(_normal_links, lambda mu, sigma: mu, True, 0, 1),
+)
 _FAMILIES = {
     pm.Normal: _NORMAL,
     pm.LogNormal: _NORMAL,
-    pm.Poisson: Likelihood(lambda mu: [[mu**-0.5]], True),
-    pm.Bernoulli: Likelihood(lambda p: [[(p * (1 - p)) ** -0.5]], True),
-    pm.Binomial: Likelihood(lambda n, p: [[0, np.sqrt(n / (p * (1 - p)))]], True),
-    pm.StudentT: Likelihood(_student, False, 1, 2),
-    pm.Exponential: Likelihood(lambda scale: [[1 / scale]]),
-    pm.Gamma: Likelihood(_gamma),
-    pm.NegativeBinomial: Likelihood(_negative_binomial),
+    pm.Poisson: Likelihood(
+        lambda mu: [[mu**-0.5]],
+        lambda graphs, at: [np.sqrt(at[0]) * pt.log(graphs[0])],
+        lambda mu: mu,
+        glm=True,
+    ),
+    pm.Bernoulli: Likelihood(
+        lambda p: [[(p * (1 - p)) ** -0.5]], _binomial_links, lambda p: p, glm=True
+    ),
+    pm.Binomial: Likelihood(
+        lambda n, p: [[0, np.sqrt(n / (p * (1 - p)))]], _binomial_links, np.multiply, glm=True
+    ),
+    pm.StudentT: Likelihood(_student, _student_links, lambda nu, mu, sigma: mu, False, 1, 2),
+    pm.Exponential: Likelihood(
+        lambda scale: [[1 / scale]], lambda graphs, at: [pt.log(graphs[0])], lambda scale: scale
+    ),
+    pm.Gamma: Likelihood(_gamma, _gamma_links, np.multiply),
+    pm.NegativeBinomial: Likelihood(
+        _negative_binomial, _negative_binomial_links, lambda n, p: n * (1 - p) / p
+    ),
 }
 
 

@@ -98,3 +98,42 @@ def test_exponential_weights_give_an_average_dirichlet_s_interval(result):
 def test_a_statistic_that_ignores_its_weights_is_flagged():
     with pytest.warns(bb.BootstrapWarning, match="uses the weights"):
         bb.interval(sample(bb.Statistic(lambda x, w: np.median(x), X)))
+
+
+def width(result):
+    found = bb.interval(result).iloc[0]
+    return found.upper - found.lower
+
+
+@pytest.mark.parametrize("weights", ["dirichlet", "multinomial"])
+@pytest.mark.parametrize("design", ["rows", "cluster", "strata", "by"])
+def test_a_mean_gets_student_s_width_in_any_design(design, weights):
+    x = np.random.default_rng(2).normal(size=24)
+    labels = np.arange(24) % (8 if design == "cluster" else 3)
+    options = {} if design == "rows" else {design: labels}
+    found = sample(bb.Statistic(mean, x), 1500, weights=weights, **options)
+    if design == "strata":
+        error, dof = np.sqrt(x.reshape(8, 3).var(0, ddof=1).mean() / 24), 21
+    else:
+        units = {"rows": x, "cluster": x.reshape(3, 8).mean(0), "by": x[::3]}[design]
+        error, dof = stats.sem(units), units.size - 1
+    assert width(found) == pytest.approx(2 * stats.t.ppf(0.975, dof) * error, rel=0.1)
+
+
+def test_calibrated_draws_stay_in_their_natural_range():
+    def several(d, w):
+        cov = np.cov(d, rowvar=False, aweights=w, ddof=0)
+        r = cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])
+        return {"share": mean(d[:, 0] > X[:6].min(), w), "r": r, "variance": cov[0, 0]}
+
+    found = sample(bb.Statistic(several, np.c_[X[:6], X[:6] + X[6:12] / 9]), calibrate=True)
+    share, r, variance = (draws_of(found, name) for name in ("share", "r", "variance"))
+    assert share.min() >= 0 and share.max() <= 1
+    assert np.abs(r).max() <= 1 + 1e-12 and variance.min() > 0
+
+
+def test_calibrated_multinomial_weights_are_counts():
+    statistic = bb.Statistic(lambda x, w: w, X)
+    found = sample(statistic, weights="multinomial", strata=np.arange(15) % 3, calibrate=True)
+    counts = draws_of(found, "statistic")
+    assert np.array_equal(counts, counts.round()) and (counts[:, ::3].sum(1) == 5).all()

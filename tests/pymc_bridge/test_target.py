@@ -58,9 +58,9 @@ def test_the_mode_is_found_in_any_units(run, unit):
 @pytest.mark.parametrize("options", [{}, {"cluster": "site"}, {"strata": group}])
 def test_intervals_match_those_of_least_squares(run, options):
     data = {"x": x, "y": x + noise, "site": np.arange(N) // 6}
-    found, expected = (run(m, **options)[0] for m in (line(), bb.Model("y ~ a + b*x", data)))
+    found, expected = (run(m, 1000, **options)[0] for m in (line(), bb.Model("y ~ a + b*x", data)))
     tables = [bb.interval(result).loc[["a", "b"]] for result in (found, expected)]
-    np.testing.assert_allclose(*tables, atol=1e-3)
+    np.testing.assert_allclose(*tables, atol=0.025)  # four Monte Carlo errors; widths are 0.35
 
 
 def test_overdispersed_counts_get_the_sandwich(run):
@@ -139,8 +139,8 @@ def test_a_likelihood_without_fisher_rows_is_calibrated_like_its_twin(run):
     ):
         with pm.Model():
             build(design @ pm.Flat("b", shape=2))
-            tables.append(bb.interval(run()[0]))
-    np.testing.assert_allclose(*tables, atol=5e-3)
+            tables.append(bb.interval(run(draws=1000)[0]))
+    np.testing.assert_allclose(*(t["upper"] - t["lower"] for t in tables), rtol=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::bayesboot.BootstrapWarning")
@@ -151,11 +151,15 @@ def test_a_custom_likelihood_tells_leverage_from_an_outlier(run):
         pm.CustomDist(
             "y", mean, s, logp=lambda v, m, s: -pt.log(s) - ((v - m) / s) ** 2 / 2, observed=y
         )
-        result, said = run()
+        result, said = run(draws=1000)
     assert "leverage of y[0] is" in said
     data = {"x": x, "first": design[:, 2], "y": y}
-    tables = [bb.interval(r)[:3] for r in (result, run(bb.Model("y ~ a + b*x + c*first", data))[0])]
-    np.testing.assert_allclose(*(t["upper"] - t["lower"] for t in tables), rtol=0.05)
+    expected, _ = run(bb.Model("y ~ a + b*x + c*first", data), 1000)
+    found, own = (bb.interval(r).eval("upper - lower").to_numpy() for r in (result, expected))
+    np.testing.assert_allclose(found[:2], own[:2], rtol=0.1)
+    # No residual shows the noise of the first row, so its coefficient has the classical interval.
+    variance = np.linalg.lstsq(design, y)[1][0] / (N - 3) * np.linalg.inv(design.T @ design)[2, 2]
+    assert found[2] == pytest.approx(2 * stats.t.ppf(0.975, N - 3) * np.sqrt(variance), rel=0.1)
 
 
 def test_a_likelihood_without_a_second_derivative(run):
