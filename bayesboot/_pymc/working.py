@@ -133,7 +133,8 @@ class _Rows:
 
 
 def _family_rows(density: Density, mode: Mode) -> _Rows:
-    graphs, parts, means, fitted = density.graphs, [], [], []
+    graphs, parts, fitted = density.graphs, [], []
+    means: list[Array] = []
     scores = np.split(density.scores(mode.theta), np.cumsum(density.sizes)[:-1])
     scale, fishers = unit_scale(mode.information), density.fisher_rows(mode.theta[:, None])
     for v, fisher, score in zip(graphs.observed, fishers, scores, strict=True):
@@ -146,14 +147,14 @@ def _family_rows(density: Density, mode: Mode) -> _Rows:
         with np.errstate(all="ignore"):
             links = v.family.links(v.parameters, at)
         links = rewrite_graph([links[k] for k in kept], include=("stabilize",))
-        rows, first = rows[:, kept], sum(map(len, means))
+        rows, first = rows[:, kept], sum(mean.size for mean in means)
         values = graphs.at(mode.theta, links)
         for link, value, informative in zip(links, values, rows.any(2).T, strict=True):
             fitted.append(pt.switch(informative.reshape(v.shape), link - value, 0))
         residual = working_residuals(rows * scale, score * scale)
         observation = first + np.arange(len(rows))
-        for k, role in enumerate(kept):
-            parts.append((rows[:, k], residual[:, k], np.full(len(rows), role), observation))
+        for k, number in enumerate(kept):
+            parts.append((rows[:, k], residual[:, k], np.full(len(rows), number), observation))
         means.append(v.family.mean(*at).ravel())
     jacobian, residual, role, observation = map(np.concatenate, zip(*parts, strict=True))
     mean = np.nan_to_num(np.concatenate(means), posinf=0)
@@ -271,7 +272,7 @@ class WorkingModel:
             loss = loss + (_linear(root, density, mode) ** 2).sum() / 2
         inputs, width = (
             density.graphs.inputs,
-            density.width + residual.size + scale.size * kept.sum(),
+            density.width + residual.size + scale.size * int(kept.sum()),
         )
         width += 0 if density.has_fisher else scale.size**2
         slopes = gradient(loss, inputs)
