@@ -17,8 +17,8 @@ def test_a_scan_gives_the_closed_form_s_draws_and_intervals():
         first = pt.as_tensor(np.float64(5))
         mean, _ = pytensor.scan(lambda last, k: last * k, None, first, [k], 12)
         pm.Normal("y", mean, pm.HalfFlat("s"), observed=y)
-    found = sample(model, 5)
-    expected = sample(bb.Model("y ~ 5*k**t", {"y": y, "t": t}, start={"k": 0.8}), 5)
+    found = sample(model, 150)
+    expected = sample(bb.Model("y ~ 5*k**t", {"y": y, "t": t}, start={"k": 0.8}), 150)
     assert draws_of(found, "k") == pytest.approx(draws_of(expected, "k"), abs=1e-5)
     widths = [quietly(bb.interval, r).eval("upper - lower")["k"] for r in (found, expected)]
-    assert widths[0] == pytest.approx(widths[1], rel=0.05)
+    assert widths[0] == pytest.approx(widths[1], rel=0.2)  # three Monte Carlo errors

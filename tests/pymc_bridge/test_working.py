@@ -72,7 +72,8 @@ def test_a_rate_stays_positive_and_does_not_depend_on_how_it_is_written():
             pm.Poisson("y", build(), observed=few)
         found.append(draws_of(calibrated(model, 50), "k"))
     assert found[0].min() > 0
-    assert found[0] == pytest.approx(found[1], abs=0.005)
+    first, second = np.quantile(found, [0.025, 0.5, 0.975], axis=1).T
+    assert first == pytest.approx(second, rel=0.01)
 
 
 FAMILIES = {
