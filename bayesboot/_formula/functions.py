@@ -42,6 +42,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Term]]] = {
     **{name: (1, _operation(name)) for name in _UNARY},
     **{name: (2, _operation(name)) for name in ("power", "arctan2", "minimum", "maximum")},
     "where": (3, _operation("where")),
+    "I": (1, lambda x: x),  # R's
     "square": (1, lambda x: x * x),
     "cbrt": (1, lambda x: x.apply("sign") * x.apply("abs") ** (1 / 3)),
     "exp2": (1, lambda x: 2**x),

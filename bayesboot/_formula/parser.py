@@ -4,7 +4,6 @@ import ast
 import itertools
 import math
 import re
-import warnings
 from functools import reduce
 from typing import NamedTuple
 
@@ -19,6 +18,8 @@ MAX_CHAIN = 500
 
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+      | (?:np|numpy|math|(?:scipy\.)?special)\.(?P<member>\w+)(?P<called>(?=\s*\())?
+      | (?P<label>'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”)
       | (?P<name>`[^`]+`|[^\W\d]\w*)(?:\s*\[(?P<subscript>(?:`[^`]*`|[^\[\]`])*)\])?
       | (?P<sign>\*\*|//|[<>=!]=|[-+*/%^(),<>&|−×·])
       | (?P<other>\S)""",
@@ -26,13 +27,13 @@ _TOKEN = re.compile(
 )
 _SIGNS = {"^": "**", "−": "-", "×": "*", "·": "*"}
 _KEYWORDS = ("and", "or", "not", "if", "else")
+_CONSTANTS = {"pi": math.pi, "e": math.e, "tau": math.tau}  # after np. or math.
 _HINTS = {
-    ".": "attribute access is not allowed; write exp(x) for np.exp(x), and put a column name "
-    "that holds a dot in backticks",
+    ".": "attribute access is not allowed; put a column name that holds a dot in backticks",
     "=": "'=' is not allowed; write 'response ~ expression', and pass arguments by position",
     "~": "'~' may stand only once, between the response and the expression",
     "`": "a backtick is not closed",
-    **dict.fromkeys("'\"", "text is not allowed; a parameter per level is written Vm[column]"),
+    **dict.fromkeys("'\"", "a quotation mark is not closed"),
     **dict.fromkeys("[]", "square brackets may only hold one name, as in Vm[column]"),
 }
 _OPERATORS: dict[type, str] = {
@@ -43,10 +44,14 @@ _OPERATORS: dict[type, str] = {
 
 
 class Symbol(NamedTuple):
-    """A name in a formula, with what stands in square brackets after it."""
+    """A name in a formula, with what stands in square brackets after it.
+
+    With a `level`, it stands for ``name == 'level'``: 1 where the column has that label, else 0.
+    """
 
     name: str
     subscript: str | None = None
+    level: str | None = None
 
 
 class Parsed(NamedTuple):
@@ -62,15 +67,16 @@ class _SyntaxProblemError(Exception):
 
 
 def parse_formula(text: str) -> tuple[Parsed, Parsed]:
-    """Parse ``response ~ expression`` into its two sides."""
+    """Parse ``response ~ expression``, or ``response = expression``, into its two sides."""
     _check_length(text)
-    sides = re.fullmatch(r"((?:`[^`]*`|[^~`])*)~(.*)", text, re.DOTALL)
-    if sides is None:
+    tokens = list(_TOKEN.finditer(text))
+    middle = next((token for sign in "~=" for token in tokens if token["other"] == sign), None)
+    if middle is None:
         raise ValueError(
             f"A formula reads 'response ~ expression', such as 'y ~ a*exp(-k*x)'; "
             f"found no '~' outside backticks in {_excerpt(text)}."
         )
-    return parse_expression(sides[1]), parse_expression(sides[2])
+    return parse_expression(text[: middle.start()]), parse_expression(text[middle.end() :])
 
 
 def parse_expression(text: str) -> Parsed:
@@ -81,7 +87,8 @@ def parse_expression(text: str) -> Parsed:
         expression = _Translator(symbols).translate(_tree(source))
     except _SyntaxProblemError as problem:
         raise ValueError(f"In the formula {_excerpt(text)}: {problem}") from None
-    used = [symbol for symbol in symbols if symbol in expression.inputs]
+    order = {symbol: i for i, symbol in enumerate(symbols)}
+    used = sorted(expression.inputs, key=lambda symbol: order[symbol._replace(level=None)])
     return Parsed(text.strip(), expression, tuple(used))
 
 
@@ -111,9 +118,17 @@ def _rename(text: str) -> tuple[str, list[Symbol]]:
         if token["other"]:
             hint = _HINTS.get(token[0], f"{token[0]!r} is not allowed outside backticks")
             raise _SyntaxProblemError(hint + ".")
-        if token["name"] and token[0] not in _KEYWORDS:
+        if token["label"]:
+            words.append(repr(token[0][1:-1]))
+        elif token["member"] and token["called"] is None:
+            if token["member"] not in _CONSTANTS:
+                raise _SyntaxProblemError(f"{token[0]} is not known; np.pi and np.e are.")
+            words.append(repr(_CONSTANTS[token["member"]]))
+        elif token["member"] in ("min", "max"):  # NumPy's are reductions
+            raise _SyntaxProblemError(f"for {token[0]}, write {token['member']}imum(a, b).")
+        elif (name := token["member"] or token["name"]) and token[0] not in _KEYWORDS:
             subscript = token["subscript"]
-            symbol = Symbol(_unquote(token["name"]), subscript and _unquote(subscript))
+            symbol = Symbol(_unquote(name), subscript and _unquote(subscript))
             words.append(f"n{symbols.setdefault(symbol, len(symbols))}")
         else:
             words.append(_SIGNS.get(token[0], token[0]))
@@ -131,8 +146,7 @@ def _tree(source: str) -> list[ast.AST]:
     """The syntax tree's nodes, each after all that it contains."""
     too_deep = _SyntaxProblemError(f"the nesting of operations passes the limit, {MAX_CHAIN}.")
     try:
-        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
-            layers: list[list[ast.AST]] = [[ast.parse(source, mode="eval").body]]
+        layers: list[list[ast.AST]] = [[ast.parse(source, mode="eval").body]]
     except SyntaxError:
         raise _SyntaxProblemError(
             "invalid syntax; write every product with *, and put a column name that holds "
@@ -145,11 +159,23 @@ def _tree(source: str) -> list[ast.AST]:
         for node in layers[-1]
         for child in ast.iter_child_nodes(node)
         if isinstance(child, ast.expr) and child is not getattr(node, "func", None)
+        if _label_test(node) is None
     ]:
         layers.append(list(layer))
         if len(layers) > MAX_CHAIN:
             raise too_deep
     return [node for layer in reversed(layers) for node in layer]
+
+
+def _label_test(node: ast.AST) -> tuple[str, str, bool] | None:
+    """The name, the label and whether they are to be equal, if the node is ``g == 'label'``."""
+    match node:
+        case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() as op], comparators=[right]):
+            for pair in ((left, right), (right, left)):
+                match pair:
+                    case ast.Name(id=name), ast.Constant(value=str() as label):
+                        return name, label, isinstance(op, ast.Eq)
+    return None
 
 
 def _is_condition(node: ast.AST) -> bool:
@@ -172,7 +198,14 @@ class _Translator:
 
     def _term(self, node: ast.AST) -> Term:
         terms = self.terms
+        if test := _label_test(node):
+            return self._indicator(*test)
         match node:
+            case ast.Constant(value=str()):
+                raise _SyntaxProblemError(
+                    "text may only be compared with a column, as in a*(g == 'treated'); a "
+                    "parameter per level is written Vm[g], and a column's name goes in backticks."
+                )
             case ast.Constant(value=int() | float() as value):
                 return self.graph.term(value if value < 10**308 else math.inf)
             case ast.Name(id=name):
@@ -194,12 +227,19 @@ class _Translator:
             case ast.Compare(left=left, ops=ops, comparators=others):
                 pairs = zip(ops, itertools.pairwise([left, *others]), strict=True)
                 return reduce(both, (self._binary(a, op, b) for op, (a, b) in pairs))
-            case ast.IfExp(test=test, body=body, orelse=orelse):
-                return terms[test].apply("where", terms[body], terms[orelse])
+            case ast.IfExp(test=condition, body=body, orelse=orelse):
+                return terms[condition].apply("where", terms[body], terms[orelse])
         raise _SyntaxProblemError(
             "only numbers, names, arithmetic, comparisons and calls of known functions are "
             "allowed; write every product with *, and decimals with a point."
         )
+
+    def _indicator(self, name: str, label: str, equal: bool) -> Term:
+        symbol = self.symbols[int(name[1:])]
+        if symbol.subscript is not None:
+            raise _SyntaxProblemError(f"only a column can be compared with the text {label!r}.")
+        indicator = self.graph.input(symbol._replace(level=label))
+        return indicator if equal else 1 - indicator
 
     def _binary(self, left: ast.AST, op: ast.AST, right: ast.AST) -> Term:
         a, b = self.terms[left], self.terms[right]

@@ -91,6 +91,8 @@ def _from_formula(
     text: str, constants: dict[str, float]
 ) -> tuple[list[str], Callable[[Values], xr.DataArray]]:
     parsed = parse_expression(text)
+    if any(symbol.level is not None for symbol in parsed.symbols):
+        raise ValueError(f"{text!r} compares with text; choose a level as in Vm[treated].")
 
     def compute(values: Values) -> xr.DataArray:
         symbols = [symbol for symbol in parsed.symbols if symbol.name in values]

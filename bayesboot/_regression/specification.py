@@ -55,7 +55,7 @@ def _by_name(parsed: Parsed, columns: Collection[str]) -> Expression:
 
 def _from_formula(text: str, columns: Collection[str]) -> Specification:
     left, right = parse_formula(text)
-    for name, subscript in (*left.symbols, *right.symbols):
+    for name, subscript, _ in (*left.symbols, *right.symbols):
         if subscript is not None and name in columns:
             raise ValueError(f"{name!r} is a column, so it cannot take square brackets.")
     observed, mean = _by_name(left, columns), _by_name(right, columns)
@@ -64,14 +64,14 @@ def _from_formula(text: str, columns: Collection[str]) -> Specification:
     for name in observed.inputs:
         require_column(name, columns, "The response")
     parameters: dict[str, str | None] = {}
-    for name, group in right.symbols:
+    for name, group, _ in right.symbols:
         if name in columns or name not in mean.inputs:
             continue
         if group is not None:
             require_column(group, columns, f"In {name}[...], the group")
         if parameters.setdefault(name, group) != group:
             raise ValueError(f"Parameter {name!r} must have the same square brackets throughout.")
-    predictors = tuple(name for name, _ in right.symbols if name in columns)
+    predictors = tuple(name for name, *_ in right.symbols if name in columns)
     if not predictors and len(parameters) > 1 and not any(parameters.values()):
         _refuse_constant(parameters, set(columns) - set(observed.inputs))
     response = observed.inputs[0] if len(observed.nodes) == 1 else left.text.replace("`", "")

@@ -23,6 +23,9 @@ def value(text, **inputs):
     ("text", "expected"),
     [
         ("2*x^2", 18),
+        ("np.exp(x) + numpy.sqrt (x) + math.log(x)", math.exp(3) + math.sqrt(3) + math.log(3)),
+        ("np.pi * math.e**x + scipy.special.erf(x)", math.pi * math.exp(3) + math.erf(3)),
+        ("2*I(x^2 + 1)", 20),
         ("-x^2", -9),
         ("2^x^2", 512),
         ("x^-1 + 1e-3", 1 / 3 + 0.001),
@@ -47,6 +50,28 @@ def test_any_name_is_a_symbol(name):
     assert value(f"2*{name} + 1", **{name: 4}) == 9
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2*(g == 'a ~ b')", [2, 0]),
+        ('2*("a ~ b" == g)', [2, 0]),
+        ("2*(g != 'a ~ b')", [0, 2]),
+        ("where(`g` == ‘a ~ b’, 3, 4)", [3, 4]),
+        ("3 if g == 'a ~ b' or g == 'it\\s' else 4", [3, 4]),
+    ],
+)
+def test_a_comparison_with_a_label_is_an_indicator(text, expected):
+    right = parse_formula("y = " + text)[1]
+    assert right.symbols[0] == Symbol("g", level="a ~ b")
+    inputs = {s: (np.array(["a ~ b", "c"]) == s.level) * 1.0 for s in right.symbols}
+    assert right.expression.evaluate(inputs)[0].tolist() == expected
+
+
+def test_an_equals_sign_may_part_the_sides():
+    left, right = parse_formula("`a=b` = k*(x >= 1)")
+    assert (left.symbols, right.text) == ((Symbol("a=b"),), "k*(x >= 1)")
+
+
 def test_backticks_and_subscripts():
     left, right = parse_formula("`a ~ b (mg/L)` ~ Vm[`my state`] * `x^2`")
     assert left.symbols == (Symbol("a ~ b (mg/L)"),)
@@ -56,12 +81,18 @@ def test_backticks_and_subscripts():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("y ~ np.exp(x)", "attribute"),
+        ("y ~ os.exp(x)", "attribute"),
+        ("y ~ np.max(x, 0)", "maximum"),
+        ("y ~ np.x", "not known"),
+        ("y ~ a*g == 'u'", "text"),
+        ("y ~ g < 'u'", "text"),
+        ("y ~ a[g] == 'u'", "only a column"),
+        ("y ~ g == 'u", "not closed"),
         ("y ~ x.__class__", "attribute"),
         ("y ~ expp(x)", "unknown function 'expp'. Did you mean 'exp'"),
         ("y ~ __import__(x)", "unknown function '__import__'"),
         ("y ~ exp(x, 2)", "takes 1 argument"),
-        ("y = a*x", "no '~'"),
+        ("y == a*x", "no '~'"),
         ("y ~ a ~ x", "only once"),
         ("y ~ ", "empty"),
         ("y ~ 2x", "product"),
