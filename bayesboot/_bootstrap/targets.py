@@ -192,7 +192,9 @@ def needs_no_calibration(tables: Linearization, levels: Array, sandwich: Sandwic
     return bool(
         (tables.unit_dof[levels] >= _MANY_UNITS).all()
         and (np.abs(tables.tau[levels] - 1) <= _TAU_TOLERANCE).all()
-        and (sandwich is None or sandwich.leverage.max() <= _LOW_LEVERAGE)
+        and (
+            sandwich is None or (sandwich.leverage.max() <= _LOW_LEVERAGE and not sandwich.pressed)
+        )
     )
 
 

@@ -16,6 +16,7 @@ import xarray as xr
 from bayesboot._arrays import Array
 from bayesboot._diagnostics.of_data import SIMILAR_LABELS
 from bayesboot._diagnostics.warning import listing, message, printable, quoted, suggestion, warn
+from bayesboot._io.quantities import plain_array, unit_of
 
 #: Names rows for a message, from their positions.
 RowNamer = Callable[[Array], str]
@@ -31,16 +32,22 @@ class Labels(NamedTuple):
     levels: Array  # numbers or text
 
 
-def as_series(name: str, values: Any) -> pd.Series:
-    """A private copy of a column; an (n, 1) array counts as one."""
+def as_series(name: str, values: Any, unit: Any = None) -> pd.Series:
+    """A private copy of a column, in `unit` if it has one; an (n, 1) array counts as a column."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if unit_of(values) is not None:
+        values = plain_array(name, values, unit)
     if isinstance(values, pd.Series):
         return values.copy()
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(values, copy=True)
+    if hasattr(values, "null_count") and hasattr(values, "to_list"):  # Polars
+        # With gaps NumPy would hold integers as floats, which merges large labels.
+        whole = values.null_count() and values.dtype.is_integer()
+        values = np.array(values.to_list(), object) if whole else values.to_numpy()
     try:
-        array = values if np.ma.isMaskedArray(values) else np.asarray(values)
+        array = plain_array(name, values)
     except ValueError:
         raise ValueError(f"{name} is ragged; it needs one value per row.") from None
     if array.dtype.kind in "US" and isinstance(values, list | tuple):
@@ -55,6 +62,8 @@ def as_series(name: str, values: Any) -> pd.Series:
         raise ValueError(message(template, name=name, shape=array.shape))
     if array.dtype.kind in "iuf" and not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
+    if np.ma.is_masked(array) and array.dtype.kind not in "fc":
+        array = np.where(array.mask, None, array.data.astype(object))
     return pd.Series(array, copy=True)
 
 
@@ -96,7 +105,7 @@ def as_labels(name: str, series: pd.Series, rows: RowNamer) -> Labels:
         codes, found = pd.factorize(series, sort=True)
     except TypeError:  # labels that cannot be ordered
         codes, found = pd.factorize(series.astype(str), sort=True)
-    levels = np.asarray(found)
+    levels = np.asarray(found.infer_objects() if found.inferred_type == "integer" else found)
     if levels.dtype.kind == "f":
         levels = levels.astype(str).astype(np.float64)  # a float32 0.1 keeps its label
     elif levels.dtype.kind not in "iu":
@@ -129,7 +138,9 @@ def _columns_of(data: Any) -> list[tuple[Any, Any]]:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return [(name, data[name]) for name in data.dtype.names]
     if hasattr(data, "get_columns"):  # Polars
-        return [(column.name, column.to_numpy()) for column in data.get_columns()]
+        return [(column.name, column) for column in data.get_columns()]
+    if hasattr(data, "colnames"):  # astropy
+        return [(name, data[name]) for name in data.colnames]
     raise TypeError(
         "data must be a DataFrame (pandas or Polars), a dict of arrays or an xarray.Dataset, "
         f"not {type(data).__name__}. Read a file with read_table."
@@ -139,6 +150,12 @@ def _columns_of(data: Any) -> list[tuple[Any, Any]]:
 def column_names(data: Any) -> list[str]:
     """The names that a formula can use."""
     return [str(name) for name, _ in _columns_of(data)]
+
+
+def column_units(data: Any) -> dict[str, Any]:
+    """The unit of each column that has one."""
+    found = {str(name): unit_of(values) for name, values in _columns_of(data)}
+    return {name: unit for name, unit in found.items() if unit is not None}
 
 
 def require_column(name: str, known: Iterable[str], role: str) -> None:
@@ -156,9 +173,14 @@ class Frame:
     ----------
     kept : ndarray
         The position of each row in the user's data.
+    units : dict
+        Of the columns that have one. They are converted to any `units` that are asked for.
     """
 
-    def __init__(self, data: Any, used: Iterable[str]) -> None:
+    def __init__(
+        self, data: Any, used: Iterable[str], units: Mapping[str, Any] | None = None
+    ) -> None:
+        self.units = column_units(data) | dict(units or {})
         used = list(dict.fromkeys(used))
         pairs = [(str(name), values) for name, values in _columns_of(data)]
         names = [name for name, _ in pairs]
@@ -169,7 +191,9 @@ class Frame:
         given = {name: values for name, values in pairs if names.count(name) == 1}
         if isinstance(data, xr.Dataset):
             given = _flatten(given, used)
-        self._series = {name: as_series(f"Column {name!r}", given[name]) for name in used}
+        self._series = {
+            name: as_series(f"Column {name!r}", given[name], self.units.get(name)) for name in used
+        }
         if len({len(series) for series in self._series.values()}) > 1:
             lengths = (f"{name!r} has {len(s)}" for name, s in self._series.items())
             raise ValueError(f"The columns have unequal lengths: {listing(lengths)} rows.")
@@ -258,7 +282,7 @@ def _flatten(given: dict[str, Any], used: list[str]) -> dict[str, Any]:
     flat = {}
     for name, variable in given.items():
         if set(variable.dims) <= set(grid.dims):
-            flat[name] = variable.variable.set_dims(dict(grid.sizes)).values.ravel()
+            flat[name] = variable.variable.set_dims(dict(grid.sizes)).stack(row=grid.dims)
         elif name in used:
             raise ValueError(
                 f"Variable {name!r} has dimensions {variable.dims}, but {grid.name!r} has "

@@ -328,7 +328,7 @@ class _Run:
     def _only_stragglers(self, iteration: int) -> bool:
         if not self.rules.stragglers or iteration < _USUAL_ITERATIONS or self.rules.owner is None:
             return False
-        return np.bincount(self.rules.owner[self.active.member]).max() <= self.rules.stragglers
+        return int(np.bincount(self.rules.owner[self.active.member]).max()) <= self.rules.stragglers
 
     def _retire(self, step: Step, iteration: int) -> Array | None:
         """Record the members that have finished, and return the others (None: all)."""

@@ -18,7 +18,8 @@ from bayesboot._diagnostics.warning import listing, message, printable, quoted
 from bayesboot._families.family import Family
 from bayesboot._families.normal import Normal
 from bayesboot._formula.graph import Graph
-from bayesboot._io.frame import Frame, Labels, column_names, require_column
+from bayesboot._io.frame import Frame, Labels, column_names, column_units, require_column
+from bayesboot._io.quantities import without_units
 from bayesboot._optimize.problem import Problem
 from bayesboot._regression.specification import (
     Parameter,
@@ -136,6 +137,10 @@ def build_regression(
     """Check the arguments of `Model`."""
     check_choice("missing", missing, ("raise", "drop"))
     names = column_names(data)
+    start, bounds, fixed = (
+        without_units(name, given, column_units(data))
+        for name, given in {"start": start, "bounds": bounds, "fixed": fixed}.items()
+    )
     specified = specify(spec, names, response)
     fixed = by_parameter("fixed", fixed, specified.parameters, names)
     fixed = {name: finite(f"The fixed value of {name!r}", v) for name, v in fixed.items()}
@@ -281,7 +286,7 @@ class Design:
         used = [*regression.predictors, *regression.groups, *([sigma] if sigma else [])]
         for name in used:
             require_column(name, names, "The model's column")
-        frame = Frame(data, used or names[:1])
+        frame = Frame(data, used or names[:1], regression.frame.units)
         if not len(frame):
             raise ValueError("The new data has no rows.")
         complete_rows(frame, list(regression.predictors), list(regression.groups), sigma, drop=None)
