@@ -7,7 +7,6 @@ import tempfile
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -19,6 +18,7 @@ from typing import Any
 import cloudpickle
 
 from bayesboot._arguments import check_count
+from bayesboot._silence import silenced
 
 Job = Callable[[Any], Any]
 #: ``submit(task, resend)`` returns a future; `resend` follows a `JobMissingError`.
@@ -31,6 +31,7 @@ _QUIET_SECONDS = 1.0  # a shorter run shows no progress bar
 _KEPT_JOBS = 2  # in a worker, so that two runs can share it
 _ALWAYS_FITS = 2**27  # bytes, for which the free memory is not worth looking up
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_UNWRITABLE = (AttributeError, OSError, ValueError)  # a missing, broken or closed standard error
 
 _THREAD = threading.local()
 _JOBS: dict[str, Job] = {}  # in a worker
@@ -154,13 +155,19 @@ class Progress:
     """Plain text on standard error, which terminals and notebooks both show without widgets."""
 
     def __init__(self, total: int, unit: str, enabled: bool) -> None:
-        self._total, self._unit, self._enabled = total, unit, enabled
+        self._total, self._unit, self._enabled = total, unit, enabled and sys.stderr is not None
         self._done, self._began = 0, time.monotonic()
         self._bar: Any = None
 
     def advance(self, count: int) -> None:
         """Count finished work, or with 0 let time pass."""
         self._done += count
+        try:
+            self._show(count)
+        except _UNWRITABLE:
+            self._enabled, self._bar = False, None
+
+    def _show(self, count: int) -> None:
         if self._bar is not None:
             self._bar.update(count)
         elif self._enabled and time.monotonic() - self._began > _QUIET_SECONDS:
@@ -178,7 +185,8 @@ class Progress:
     def close(self) -> None:
         """Finish the line."""
         if self._bar is not None:
-            self._bar.close()
+            with suppress(*_UNWRITABLE):
+                self._bar.close()
 
 
 class JobMissingError(Exception):
@@ -217,8 +225,7 @@ def on_executor(executor: Executor, job: Job) -> Iterator[Submit]:
 def on_dask(client: Any, job: Job) -> Iterator[Submit]:
     """The job is a task's result: unlike scattered data, that outlives the loss of any worker."""
     token = uuid.uuid4().hex
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with silenced("Sending large graph"):
         payload = client.submit(bytes, cloudpickle.dumps(job), key=f"bayesboot-job-{token}")
     try:
         yield lambda task, resend: client.submit(_work, token, payload, task, pure=False)

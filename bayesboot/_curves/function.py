@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from bayesboot._arrays import Array
 from bayesboot._curves.curve import NUMERICAL, Curve
 from bayesboot._curves.expression import ExpressionCurve
 from bayesboot._formula.graph import Expression
+from bayesboot._silence import silenced
 
 Call = Callable[[Sequence[float], Array], Array]  # of the arguments, and the columns (k, n)
 
@@ -99,20 +99,25 @@ class _CallBudget:
     allowed: float
     used: int = 0
 
-    def _count(self, *event: Any) -> None:
+    def _count(self, frame: Any, event: str, argument: Any) -> None:
+        if event != "call":
+            return
         self.used += 1
         if self.used > self.allowed:
             raise OverflowError  # which the curve takes for a point outside its domain
 
     def __call__(self, theta: Sequence[float], columns: Array) -> Array:
+        # Both hooks are the thread's own and see the same calls. A debugger or a coverage tool
+        # keeps its hook if the other is free.
         self.used, before = 0, sys.gettrace()
-        if before is not None:  # leave a debugger in charge
-            return self.call(theta, columns)
-        sys.settrace(self._count)
+        install: Callable[[Any], None] = sys.settrace
+        if before is not None and sys.getprofile() is None:
+            install, before = sys.setprofile, None
+        install(self._count)
         try:
             return self.call(theta, columns)
         finally:
-            sys.settrace(None)
+            install(before)
 
 
 class FunctionCurve:
@@ -164,7 +169,7 @@ class FunctionCurve:
     def _each(self, job: Callable[[Array, Array], Array], theta: Array, features: Array) -> Array:
         shared = features.shape[1] == 1
         # Trial points may lie far from anything that the function's author had in mind.
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"), silenced():
             points = enumerate(theta[..., 0].T)
             return np.array([job(point, features[:, 0 if shared else b]) for b, point in points])
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
+import inspect
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import reduce, wraps
 from typing import Any, NoReturn
 
 import numpy as np
 
 from bayesboot._formula.functions import FUNCTIONS, both, either
 from bayesboot._formula.graph import ARITHMETIC, COMPARISONS, Expression, Graph, Term
+from bayesboot._silence import silenced
 
 _ONLY_TRACED: dict[str, Callable[..., Term]] = {
     **{name: lambda a, *b, name=name: a.apply(name, *b) for name in (*ARITHMETIC, *COMPARISONS)},
@@ -73,6 +74,59 @@ class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
     __bool__ = __float__ = __array__ = _refuse
 
 
+def undecorated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function with the signature that its author wrote, callable by those names.
+
+    `curve_fit` passes arguments by position, so its users' decorators often take nothing else.
+    """
+    if isinstance(function, np.vectorize):
+        return _devectorized(function)
+    if not hasattr(function, "__wrapped__"):
+        return function
+    inner = inspect.unwrap(function, stop=lambda f: isinstance(f, np.vectorize))
+    signature = inspect.signature(
+        _devectorized(inner) if isinstance(inner, np.vectorize) else function
+    )
+
+    @wraps(function, updated=())
+    def call(*leading: Any, **named: Any) -> Any:
+        try:
+            return function(*leading, **named)
+        except (TypeError, IndexError):
+            if not named:
+                raise
+        bound = signature.bind(*leading, **named)
+        bound.apply_defaults()
+        return function(*bound.args, **{k: v for k, v in bound.kwargs.items() if k in named})
+
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    return call
+
+
+def _devectorized(function: np.vectorize) -> Callable[..., Any]:
+    """Stand-ins go to the function inside, and numbers through the loop."""
+    inner = undecorated(function.pyfunc)
+    signature = inspect.signature(inner)
+    # By default NumPy takes the type from the first row, where `return 0` truncates all the rest.
+    options: dict[str, Any] = {
+        "otypes": function.otypes or [object],
+        "signature": function.signature,
+    }
+    scalar, excluded = function.pyfunc, function.excluded
+
+    @wraps(inner, updated=())
+    def call(*leading: Any, **named: Any) -> Any:
+        if any(isinstance(value, _Traced) for value in (*leading, *named.values())):
+            return inner(*leading, **named)
+        if not any(isinstance(key, str) for key in excluded):
+            bound = signature.bind(*leading, **named)
+            leading, named = bound.args, bound.kwargs
+        loop = np.vectorize(scalar, excluded=excluded, **options)  # a used one cannot be pickled
+        return np.array(np.asarray(loop(*leading, **named)).tolist())
+
+    return call
+
+
 def trace(function: Callable[..., Any], names: Sequence[str]) -> Expression | None:
     """The expression of a function of keyword arguments, or None if it has none.
 
@@ -82,7 +136,7 @@ def trace(function: Callable[..., Any], names: Sequence[str]) -> Expression | No
     graph = Graph()
     arguments = {name: _Traced(graph.input(name)) for name in names}
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             result = function(**arguments)
         return graph.finish([result.term]) if isinstance(result, _Traced) else None
     except Exception:  # whatever the stand-ins provoke; a real fault shows when it is called

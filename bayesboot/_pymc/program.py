@@ -31,7 +31,9 @@ from scipy import special
 
 from bayesboot._arrays import Array
 
-_PERFORMING = threading.RLock()  # an operation with an inner graph keeps its state on itself
+# PyTensor's settings are the whole process's, and an operation with an inner graph keeps its state
+# on itself, so one thread at a time builds or performs.
+_PYTENSOR = threading.RLock()
 _SLAB = 2**16  # elements in one intermediate array, so that it stays in the cache
 _STEP = 1e-5  # relative, of a central difference: about the cube root of the rounding error
 _NEAR_ZERO, _UNIT_AT_ZERO = 1e-12, 1e-3  # a value this small is stepped as one of that size
@@ -43,7 +45,7 @@ NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, MethodNotDefined, Attri
 @contextmanager
 def uncompiled() -> Iterator[None]:
     """Keep PyTensor from starting a compiler for the constants that it folds."""
-    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+    with _PYTENSOR, pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
         yield
 
 
@@ -130,7 +132,7 @@ class _Fallback:
             np.asarray(a, v.type.dtype) if hasattr(v.type, "broadcastable") else a
             for a, v in zip(operands, node.inputs, strict=True)
         ]
-        with _PERFORMING:
+        with _PYTENSOR:
             if not self.prepared:
                 with uncompiled():
                     node.op.prepare_node(node, None, None, "py")

@@ -13,7 +13,7 @@ from bayesboot._arrays import Array
 from bayesboot._diagnostics.warning import message, quoted, suggestion
 from bayesboot._formula.graph import Expression, Graph
 from bayesboot._formula.parser import Parsed, Symbol, parse_formula
-from bayesboot._formula.tracing import trace
+from bayesboot._formula.tracing import trace, undecorated
 from bayesboot._io.frame import Labels, require_column
 from bayesboot._results.container import check_variable_name
 
@@ -37,7 +37,7 @@ def specify(spec: Any, columns: Collection[str], response: str) -> Specification
     if isinstance(spec, str):
         return _from_formula(spec, columns)
     if callable(spec):
-        return _from_function(spec, columns, response)
+        return _from_function(undecorated(spec), columns, response)
     raise TypeError(
         "The model must be a formula such as 'y ~ a*exp(-k*x)', or a function such as "
         f"f(x, a, k), not {type(spec).__name__}."
