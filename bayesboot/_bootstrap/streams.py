@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -246,11 +245,6 @@ class GivenWeights:
             )
         _check_values(array, "weights")
         return cls(array, normalized)
-
-    @property
-    def seed(self) -> int:
-        """For the calibrated draws, so that given weights settle the whole result."""
-        return zlib.crc32(self.array[0, 0].astype("<f8").tobytes())
 
     def _of(self, units: Units, draws: slice) -> Array:
         weights = self.array.reshape(-1, self.array.shape[-1])[draws]

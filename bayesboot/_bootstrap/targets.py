@@ -141,19 +141,20 @@ class NoisyRefits:
     noise: ResponseNoise
     sigma: Array  # (D,), the estimates
     seed: int
+    engine: str
 
     @classmethod
     def of(cls, refitter: Any, problem: Problem, sandwich: Sandwich, seed: int) -> "NoisyRefits":
         """For the data sets of a problem."""
         mean = problem.y - sandwich.residual / problem.root_precision
         noise = ResponseNoise.of(sandwich, mean, problem.columns)
-        return cls(refitter, noise, np.sqrt(sandwich.variance[:, 0]), seed)
+        return cls(refitter, noise, np.sqrt(sandwich.variance[:, 0]), seed, refitter.loss.engine)
 
     def __call__(self, units: list[Units], sets: Array, first: int, count: int) -> dict[str, Array]:
         """Consecutive draws of some data sets: ``values`` and ``status``, as from a `Batch`."""
         with released(count * len(units) * self.noise.width):
             words = calibration_words(self.seed, units, first, count, self.noise.width)
-            noise, factor = self.noise.draw(words, sets)
+            noise, factor = self.noise.draw(words, sets, self.engine)
         found = self.refitter.with_noise(noise, sets)
         sigma = self.sigma[sets, None] * factor
         return {"values": np.concatenate([found["values"], sigma[None]]), "status": found["status"]}

@@ -232,5 +232,11 @@ class _SquaredLoss:
         found = minimize(projection.objective, theta, rules)
         no_worse = found.value <= solution.value[failed] * (1 + _ROUNDING)
         good = no_worse & (found.status == Status.CONVERGED)
+        if draws.noise is not None:
+            # A factor that grew and came back with the other sign has passed through infinity.
+            lost, first = (a[linear][:, failed] for a in (solution.theta, start))
+            crossed = ((divide(lost, first) > 1) & (found.theta[linear] * first < 0)).any(0)
+            solution.status[failed[good & crossed]] = Status.RAN_AWAY
+            good &= ~crossed
         for whole, part in zip(solution[:3], found[:3], strict=True):
             whole[..., failed[good]] = part[..., good]

@@ -41,7 +41,8 @@ def plot_fit(model: Any, idata: Result, *, x: str | None = None, prob: float = 0
 
     There is a curve for each level of a group or of `by`, and for each value of the other
     predictors, up to 12. If other predictors vary more than that, the fitted value takes the
-    place of `x`. Bands hold point by point.
+    place of `x`. Bands hold point by point. A function that cannot be evaluated at new rows,
+    such as a convolution, is drawn through the fitted ones.
 
     Parameters
     ----------
@@ -78,10 +79,20 @@ def plot_fit(model: Any, idata: Result, *, x: str | None = None, prob: float = 0
         2, sharex=True, height_ratios=(3, 1), figsize=(7.5, 5.5), layout="constrained"
     )
     handles: dict[str, Any] = {}
+    at_data = None  # the bands of a function that works on the fitted rows alone
     for k, (name, rows) in enumerate(list(series.items())[:_MOST_CURVES]):
         rows = rows[np.argsort(position[rows], kind="stable")]
         grid, at, source = _grid(design, rows, axis, position, logarithmic)
-        curve, confidence, prediction, notes = _bands(regression, record, grid, level[source], prob)
+        if at_data is None:
+            try:
+                *bands, notes = _bands(regression, record, grid, level[source], prob)
+            except Exception:  # the user's function may raise anything on rows that are new to it
+                if regression.curve.elementwise:
+                    raise
+                *at_data, notes = _bands(regression, record, design, level, prob)
+        if at_data is not None:
+            at, bands = position[rows], [band[rows] for band in at_data]
+        curve, confidence, prediction = bands
         messages += notes
         colour = f"C{k}" if len(series) <= 10 else plt.get_cmap("tab20")((2 * k + k // 10) % 20)
         band = {"color": colour, "linewidth": 0}

@@ -104,11 +104,15 @@ def test_limits_are_possible_on_six_rows():
     model = bb.Model("y ~ A*(1 - exp(-k*t))", SATURATION)
     result = sample(model, 1000)
     assert limits(result, "k", method="wald")[0] < 0 < limits(result, "k")[0]
+    # Data that curve upwards have their optimum beyond A = ∞, where both signs have turned.
+    assert (result["calibrated_posterior"]["A"] > 0).mean() > 0.995
     band = quietly(
         bb.interval, model.predict(result, {"t": np.linspace(0.1, 7, 80)}), var_names="y"
     )
     assert band.lower.min() > 0 and band.upper.max() < 30
-    assert np.abs(np.diff(band.to_numpy(), 2, axis=0)).max() < 0.5
+    assert (np.diff(band.to_numpy(), axis=0) > 0).all()
+    # Before the first row, at t = 1, a fast rise gives the upper limit a true sharp bend.
+    assert np.abs(np.diff(band.to_numpy()[11:], 2, axis=0)).max() < 0.2
 
 
 def test_calibrate_true_is_ready_for_arviz(puromycin, puromycin_result):

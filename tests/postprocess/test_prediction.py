@@ -122,3 +122,19 @@ def test_bad_requests(puromycin, puromycin_result, chwirut_result):
     logarithmic = bb.Model("y ~ a + b*log(x + 1)", decay_data())
     with pytest.raises(ValueError, match="not finite at row 1"):
         quietly(logarithmic.predict, sample(logarithmic), {"x": [1, -2]})
+
+
+@pytest.mark.parametrize("kind", ["convolution", "fixed length"])
+def test_a_function_of_the_fitted_rows_alone_is_plotted_through_them(kind):
+    t = np.arange(40) / 4
+    response = np.exp(-(((t - 1.5) / 0.3) ** 2))
+
+    def decay(t, a, tau):
+        if kind == "convolution":
+            return np.convolve(response, a * np.exp(-t / tau))[: len(t)]
+        return a * np.exp(-np.asarray(t) / tau) + response
+
+    y = decay(t, 200, 1.8) + np.random.default_rng(0).normal(size=40)
+    model = bb.Model(decay, {"t": t, "y": y}, start={"a": 100, "tau": 1})
+    x, curve = bb.plot_fit(model, sample(model, 50))[0].lines[0].get_data()
+    assert x == pytest.approx(t) and curve == pytest.approx(decay(t, *model.fit().estimate))
