@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array, divide, positions_by_code
 from bayesboot._optimize.optimum import Optima, Projection, linear_mask, pooled, settle, settle_each
 from bayesboot._optimize.problem import Problem
 
@@ -274,50 +274,62 @@ class Detour:
 
 
 def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detour]]:
-    """Fit every data set. `start` (p,) has NaN where the user gave no value."""
-    linear, missing = linear_mask(problem), np.isnan(start)
+    """Fit every data set. `start`, (p,) or (D, p), has NaN where the user gave no value."""
+    start = np.broadcast_to(start, (problem.n_sets, problem.n_parameters))
+    missing = np.isnan(start)
+    if (missing == missing[0]).all():
+        return _find_alike(problem, start)
+    optima, detours = _unfitted(problem), {}
+    patterns, codes = np.unique(missing, axis=0, return_inverse=True)
+    for sets in positions_by_code(codes.ravel(), len(patterns)):
+        optima[sets], found = _find_alike(problem.sets(sets), start[sets])
+        detours |= {int(sets[d]): detour for d, detour in found.items()}
+    return optima, detours
+
+
+def _find_alike(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detour]]:
+    """Fit data sets whose starts (D, p) lack the same parameters."""
+    linear, missing = linear_mask(problem), np.isnan(start[0])
     neutral = np.clip(np.where(missing, 1.0, start), problem.lower, problem.upper)
     guided = not missing[~linear].any()
+    piloted = problem.n_sets > 2 * _PILOTS and (start == start[0])[:, ~missing].all()
     if guided:
-        optima = settle(problem, _starts(problem, neutral, solve=bool(missing.any())))
+        optima = settle(problem, _with_linear(problem, neutral) if missing.any() else neutral)
     else:
-        optima = _from_pilots(problem, start, neutral)
+        optima = _unfitted(problem)
+        optima.theta[:] = neutral
+        if piloted:
+            _improve_from_pilots(problem, start[0], optima)
     if linear.all():
         return optima, {}
     # A search calls a function thousands of times, so mere doubt does not start one.
     again = ~optima.sound | (optima.doubtful & problem.curve.batched)
-    if not guided and problem.n_sets <= 2 * _PILOTS:
-        again[:] = True
     detours = {}
     for d in np.flatnonzero(again).tolist():
-        optima[d], detours[d] = _reconsider(problem.sets([d]), start, optima[d], guided)
+        optima[d], detours[d] = _reconsider(problem.sets([d]), start[d], optima[d], guided)
     return optima, detours
 
 
-def _starts(problem: Problem, start: Array, *, solve: bool) -> Array:
-    """One start for every data set, with its own linear parameters if `solve`."""
-    starts = np.tile(start, (problem.n_sets, 1))
-    if not solve:
-        return starts
+def _unfitted(problem: Problem) -> Optima:
+    return settle(problem, np.full((problem.n_sets, problem.n_parameters), np.nan))
+
+
+def _with_linear(problem: Problem, starts: Array) -> Array:
+    """The starts (D, p), with the best linear parameters for each data set."""
     members = np.arange(problem.n_sets)
     projection = Projection(problem, members)
     solved = projection.complete(starts.T[projection.free], members).T
     return np.where(np.isfinite(solved), solved, starts)
 
 
-def _from_pilots(problem: Problem, start: Array, neutral: Array) -> Optima:
-    """The best fits from the optima of a few data sets. With few sets, none: each is searched."""
-    best = settle(problem, np.full((problem.n_sets, problem.n_parameters), np.nan))
-    best.theta[:] = neutral
-    if problem.n_sets <= 2 * _PILOTS:
-        return best
+def _improve_from_pilots(problem: Problem, start: Array, best: Optima) -> None:
+    """Fit every data set from the optima of a few, and put the best fits in `best`."""
     picks = np.linspace(0, problem.n_sets - 1, _PILOTS).astype(int)
     pilots, _ = find_optima(problem.sets(picks), start)
     for theta in pilots.theta[pilots.sound]:
-        found = settle(problem, _starts(problem, theta, solve=True))
+        found = settle(problem, _with_linear(problem, np.tile(theta, (problem.n_sets, 1))))
         better = np.flatnonzero(found.converged & (found.rss < best.rss * (1 - 1e-6)))
         best[better] = found[better]
-    return best
 
 
 def _searched(problem: Problem, start: Array, *, pinned: bool = False) -> list[Optima]:
