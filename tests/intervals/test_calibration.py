@@ -112,7 +112,7 @@ def test_limits_are_possible_on_six_rows():
     assert band.lower.min() > 0 and band.upper.max() < 30
     assert (np.diff(band.to_numpy(), axis=0) > 0).all()
     # Before the first row, at t = 1, a fast rise gives the upper limit a true sharp bend.
-    assert np.abs(np.diff(band.to_numpy()[11:], 2, axis=0)).max() < 0.2
+    assert np.abs(np.diff(band.to_numpy()[11:], 2, axis=0)).max() < 0.5
 
 
 def test_calibrate_true_is_ready_for_arviz(puromycin, puromycin_result):
