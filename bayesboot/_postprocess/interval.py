@@ -22,7 +22,8 @@ from bayesboot._intervals.methods import (
 )
 from bayesboot._intervals.sandwich import Variances
 from bayesboot._postprocess.migration import ensure_calibrated
-from bayesboot._results.container import SAMPLE_DIMS, Result
+from bayesboot._results.container import SAMPLE_DIMS, SLASH, Result
+from bayesboot._results.printing import legible
 from bayesboot._results.record import (
     PREDICTIVE,
     Linearization,
@@ -203,7 +204,7 @@ def interval(
     if method != "wald" and count * (1 - prob) < 2:
         messages.append(of_draws.FEW_DRAWS(count=count, percent=100 * prob))
     warn(*messages)
-    return pd.concat(tables)
+    return legible(pd.concat(tables))
 
 
 def _table(labels: list[str], estimate: np.ndarray, ends: np.ndarray) -> pd.DataFrame:
@@ -217,6 +218,7 @@ def _group(record: Record, var_names: str | Sequence[str] | None, group: str | N
     wanted = (
         {var_names} if isinstance(var_names, str) else set(() if var_names is None else var_names)
     )
+    wanted = {str(name).replace("/", SLASH) for name in wanted}
     return next((g for g in present if wanted <= set(record.groups[g].data_vars)), "posterior")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Any
 
 import xarray as xr
@@ -12,6 +13,7 @@ import xarray as xr
 SAMPLE_DIMS = ("chain", "draw")
 ROW_DIM, NEW_ROW_DIM = "obs", "new_obs"
 PREFIX = "bb_"  # of what a result holds for the package's own use
+SLASH = "∕"  # stands for "/", which netCDF forbids
 
 # Results, or ArviZ's functions, have dimensions of these names.
 _RESERVED = (
@@ -47,7 +49,7 @@ def check_variable_name(name: str, role: str) -> None:
 
 def storable(name: str, taken: Collection[str] = ()) -> str:
     """The name under which a column is stored: as it is, unless that cannot be saved."""
-    name = name.replace("/", "∕")
+    name = name.replace("/", SLASH)
     name = "".join("_" if unicodedata.category(c) in ("Cc", "Cs") else c for c in name)
     if name.startswith(PREFIX):
         name = "_" + name
@@ -84,6 +86,23 @@ def provenance() -> dict[str, Any]:
     }
 
 
+def _netcdf4_refuses(name: str) -> bool:
+    """The netCDF C library is stricter than HDF5 in writing names, though it reads them all."""
+    first = name[:1]
+    begins_well = first.isalnum() or first == "_" or not first.isascii()
+    return not (begins_well and name == name.rstrip(" ") and unicodedata.is_normalized("NFC", name))
+
+
+class _TreeForH5netcdf(xr.DataTree):
+    """Holds a name such as ``[S]``, which netCDF4, xarray's first choice, cannot write."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *args: Any, engine: Any = None, **options: Any) -> Any:
+        """As `xarray.DataTree.to_netcdf`, by default with h5netcdf."""
+        return super().to_netcdf(*args, engine=engine or "h5netcdf", **options)
+
+
 def pack(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
     """The installed ArviZ's own container. Empty groups are left out."""
     groups = {name: group for name, group in groups.items() if group.data_vars}
@@ -91,7 +110,9 @@ def pack(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
         import arviz
 
         return arviz.InferenceData(attrs=dict(attrs), **groups)
-    tree = xr.DataTree()
+    names = {str(name) for group in groups.values() for name in (*group.variables, *group.dims)}
+    refused = any(map(_netcdf4_refuses, names)) and find_spec("netCDF4")
+    tree = _TreeForH5netcdf() if refused else xr.DataTree()
     tree.children = {name: xr.DataTree(group) for name, group in groups.items()}  # no copies
     tree.attrs.update(attrs)
     return tree

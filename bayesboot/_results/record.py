@@ -21,7 +21,15 @@ from bayesboot._arrays import Array, positions_by_code
 from bayesboot._diagnostics.warning import quoted, suggestion
 from bayesboot._intervals.sandwich import VARIANCE_POWERS, Sandwich, Variances
 from bayesboot._optimize.solver import decompose
-from bayesboot._results.container import PREFIX, SAMPLE_DIMS, Result, pack, scalar_label, unpack
+from bayesboot._results.container import (
+    PREFIX,
+    SAMPLE_DIMS,
+    SLASH,
+    Result,
+    pack,
+    scalar_label,
+    unpack,
+)
 
 _DIMS = {
     "jacobian": ("row", "parameter"),
@@ -195,6 +203,8 @@ def select(names: str | Iterable[str] | None, known: Iterable[Any]) -> list[str]
     """The variables that `var_names` asks for."""
     known = [str(name) for name in known]
     wanted = known if names is None else [names] if isinstance(names, str) else list(names)
+    as_typed = {name.replace(SLASH, "/"): name for name in known}
+    wanted = [as_typed.get(name, name) for name in wanted]
     for name in wanted:
         if name not in known:
             raise ValueError(

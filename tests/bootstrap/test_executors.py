@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesboot as bb
 from bayesboot import _parallel
-from tests.support import decay, draws_of, messages, said, sample
+from tests.support import decay, draws_of, messages, quietly, said, sample
 
 MODEL = decay(3000)
 
@@ -186,3 +186,13 @@ def test_the_progress_bar_is_for_long_runs(monkeypatch, capsys, quiet, enabled, 
     bb.sample(MODEL, draws=200, progressbar=enabled, engine="numpy")
     captured = capsys.readouterr()
     assert ("800/800" in captured.err) == shown and not captured.out
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_run_needs_no_standard_error(monkeypatch, tmp_path, closed):
+    expected = draws_of(sample(decay(), 20), "k")
+    with (tmp_path / "log").open("w") as stream:
+        monkeypatch.setattr("sys.stderr", stream if closed else None)
+    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", -1)
+    result = quietly(bb.sample, decay(), draws=20, random_seed=1)
+    assert np.array_equal(draws_of(result, "k"), expected)

@@ -142,3 +142,14 @@ def test_other_things_are_refused(chwirut_result):
     later["least_squares"].attrs["bayesboot_format"] = 3
     with pytest.raises(ValueError, match="Upgrade"):
         bb.interval(later)
+
+
+@pytest.mark.parametrize("name", ["[S]", "% bound", "x ", "\u212b"])
+def test_a_name_that_netcdf4_cannot_write_is_kept_and_saved(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("bayesboot._results.container.find_spec", lambda module: True)
+    data = decay_data().rename(columns={"x": name})
+    result = sample(bb.Model(f"y ~ a*exp(-k*`{name}`)", data), 5)
+    assert OLD or type(result) is not xr.DataTree
+    for kept in (result, result.copy(), result.sel(draw=[0, 1])):
+        assert type(kept) is type(result)
+    assert reopened(result, tmp_path)["constant_data"][name].values.tolist() == data[name].tolist()
