@@ -1,6 +1,6 @@
 """`Model`, the public face of a regression."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from bayesboot._arguments import Seed
@@ -18,19 +18,19 @@ class Model:
     ----------
     spec : str or callable
         A formula, ``"y ~ a*exp(-k*x)"``, or a function as for `scipy.optimize.curve_fit`,
-        ``f(x, a, k)``. Names of columns are predictors, and other names are parameters.
-        ``Vm[state]`` in a formula is a parameter for each level of the column ``state``.
+        ``f(x, a, k)`` or ``f(x, *p)``. Names of columns are predictors, and other names are
+        parameters. ``Vm[state]`` in a formula is a parameter for each level of ``state``.
     data : DataFrame, dict of arrays or xarray.Dataset
         A pandas or Polars DataFrame will do.
-    start : dict, optional
-        Starting values by parameter name. Those that are missing are searched for. A parameter
-        with levels takes one number, or a dict by level.
+    start : dict or list, optional
+        Starting values by parameter name, or in the order of the parameters. Those that are
+        missing are searched for. A dict by level serves a parameter with levels, or ``by``.
     response : str, default "y"
-        The observed column, if `spec` is a function.
+        The observed column, if `spec` is a function. It may be complex.
     bounds : dict, optional
-        ``(low, high)`` by parameter name, with None for open.
+        ``(low, high)`` by parameter name, with None for open; or a dict of them by level.
     fixed : dict, optional
-        Values at which to hold parameters.
+        Values at which to hold parameters; ``{"k": {"control": 0}}`` holds one level.
     sigma : str or array, optional
         Relative standard deviations of the rows, as in `curve_fit`.
     missing : {"raise", "drop"}, default "raise"
@@ -56,10 +56,10 @@ class Model:
         spec: str | Callable[..., Any],
         data: Any,
         *,
-        start: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | Sequence[float | None] | None = None,
         response: str = "y",
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
         sigma: Any = None,
         missing: str = "raise",
     ) -> None:

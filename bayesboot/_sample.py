@@ -36,6 +36,7 @@ from bayesboot._bootstrap.targets import (
 )
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, warn
+from bayesboot._io.frame import Labels
 from bayesboot._model import Model
 from bayesboot._optimize.problem import ENGINES
 from bayesboot._optimize.solver import Status
@@ -82,8 +83,9 @@ def sample(
     strata : str or array, optional
         Likewise. Weights are drawn within each stratum, which keeps its total.
     by : str or array, optional
-        Likewise. Each level gets a fit and weights of its own, and the result a dimension. A
-        level that cannot be fitted is left out, with a warning. Not for PyMC models.
+        Likewise, or a list of columns. Each level gets a fit and weights of its own, and the
+        result a dimension. A level that cannot be fitted is left out, with a warning. Not for
+        PyMC models.
     random_seed : int or numpy.random.Generator, optional
         The seed in use is recorded in ``attrs["random_seed"]``, also if none is given.
     cores : int, optional
@@ -154,7 +156,7 @@ def sample(
         None if spec is None else target.labels(spec, role)
         for spec, role in ((cluster, "cluster"), (strata, "strata"), (by, "by"))
     )
-    grouping = Grouping(target.n_rows, clusters, layers)
+    grouping = Grouping(target.n_rows, clusters or _complex_rows(model), layers)
     source: Weights
     if (scheme := as_scheme(weights)) is not None:
         source = RandomWeights(scheme, seed)
@@ -178,9 +180,9 @@ def sample(
         f"{chains * draws:,} draws of {fits * target.n_scalars:,} quantities",
         "Ask for fewer draws.",
     )
-    named = None if levels is None else (by if isinstance(by, str) else "level", levels)
+    named = None if levels is None else (_by_name(by, target.n_rows), levels)
     with single_threaded_blas():
-        prepared = target.prepare(Request(chains * draws, engine, named, grouping.units))
+        prepared = target.prepare(Request(chains * draws, engine, named, grouping.units, by))
         if prepared.averaging and type(scheme) is Exponential:
             source = RandomWeights(Dirichlet(), seed)  # the same draws, and the τ that fits them
         if isinstance(source, RandomWeights) and prepared.settings["engine"] == "numba":
@@ -198,7 +200,10 @@ def sample(
         if finished.min() < chains * draws:
             arrays, chains, note = _finished_draws(prepared, arrays, finished, chains, draws)
             tables, messages = linearize(prepared, source), [note]
-        messages += check_run(target, prepared, tables, arrays, calibrated=bool(calibrate))
+        zeros = not isinstance(scheme, Dirichlet | Exponential)
+        messages += check_run(
+            target, prepared, tables, arrays, calibrated=bool(calibrate), zeros=zeros
+        )
     settings = {
         **prepared.settings,
         "draws": arrays["status"].shape[-1] // chains,
@@ -241,6 +246,21 @@ def _target(model: Any, prior: bool) -> Target:
     from bayesboot._pymc.bootstrap import PyMCTarget
 
     return PyMCTarget(model, prior=prior)
+
+
+def _complex_rows(model: Any) -> Labels | None:
+    """The two parts of a complex row are one observation, with one weight."""
+    if not isinstance(model, Model) or (frame := regression_of(model).frame).parted is None:
+        return None
+    rows, codes = np.unique(frame.kept, return_inverse=True)
+    return Labels(codes, rows)
+
+
+def _by_name(by: Any, n_rows: int) -> str:
+    """What to call the dimension: after a column, after several, or after none."""
+    if isinstance(by, list | tuple) and len(by) < n_rows and all(isinstance(k, str) for k in by):
+        return "_".join(by)
+    return by if isinstance(by, str) else "level"
 
 
 def _described(spec: Any) -> str | None:

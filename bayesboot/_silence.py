@@ -32,7 +32,7 @@ def silenced(message: str = "", module: str | None = None) -> Iterator[None]:
             warnings.filterwarnings("ignore", message, module=module or "")
             yield
         return
-    pattern = _ThreadPattern()
+    pattern: Any = _ThreadPattern()
     pattern.match = re.compile(message).match
     entry = ("ignore", pattern, Warning, module and re.compile(module), 0)
     filters: Any = warnings.filters

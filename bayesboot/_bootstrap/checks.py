@@ -35,10 +35,12 @@ def check_run(
     arrays: dict[str, Array],
     *,
     calibrated: bool,
+    zeros: bool,
 ) -> list[Finding]:
     """The warnings of a run, about the draws that ``posterior`` will hold.
 
-    Those about single levels are added to their notes as well.
+    Those about single levels are added to their notes as well. `zeros` says whether a weight
+    can be zero.
     """
     labels, prefix = _labels(prepared), "calibrated_" * calibrated
     values, status = arrays[prefix + "values"], arrays[prefix + "status"]
@@ -53,7 +55,7 @@ def check_run(
         *prepared.notes,
         *_left_out(prepared),
         *_by_code(prepared),
-        *(_failed_draws(prepared, status) if matters else []),
+        *(_failed_draws(prepared, status, zeros and not calibrated) if matters else []),
         *_on_bounds(prepared, tables, values, labels, tolerated),
         *([] if calibrated else _width(prepared, tables, widening, labels)),
     ]
@@ -102,7 +104,7 @@ def _by_code(prepared: Prepared) -> list[Finding]:
     ]
 
 
-def _failed_draws(prepared: Prepared, status: Array) -> list[Finding]:
+def _failed_draws(prepared: Prepared, status: Array, zeros: bool) -> list[Finding]:
     explained = np.array([any(n.code in _FLAT for n in level.notes) for level in prepared.levels])
     failed = (status != Status.CONVERGED) & ~explained[:, None]
     if not failed.any():
@@ -112,8 +114,9 @@ def _failed_draws(prepared: Prepared, status: Array) -> list[Finding]:
     if prepared.by is not None:
         order = np.argsort(-failed.sum(1), kind="stable")[: failed.any(1).sum()]
         where = f", in {_which_levels(prepared, [prepared.levels[i].label for i in order])}"
+    words = of_draws.CAUSES_WITH_ZEROS if zeros else of_draws.CAUSES
     causes = joined(
-        message("{count} {cause}.", count=counts[s], cause=of_draws.CAUSES[Status(s).name])
+        message("{count} {cause}.", count=counts[s], cause=words[Status(s).name])
         for s in np.argsort(-counts).tolist()
         if counts[s]
     )

@@ -19,6 +19,7 @@ from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.search import find_optima
 from bayesboot._parallel import released
 from bayesboot._regression.fit import check_model, check_optimum, explain_failure, optimum_of
+from bayesboot._regression.parameters import starts_by_level
 from bayesboot._regression.regression import Regression
 from bayesboot._results.container import ROW_DIM, storable
 from bayesboot._results.record import Linearization
@@ -110,6 +111,7 @@ class Request(NamedTuple):
     engine: str
     by: tuple[str, Labels] | None
     units: Callable[[Array | None, Any], Units]  # of some rows (None: all), and their label
+    by_spec: Any = None  # as the user gave it
 
 
 class Target(Protocol):
@@ -209,16 +211,16 @@ class LeastSquaresTarget:
 
     def prepare(self, request: Request) -> Prepared:
         """Fit."""
-        regression, stored = self.regression, self.regression.stored_names
+        regression = self.regression
         variables = [
-            Variable(p.name, (), (), p.lower, p.upper)
+            Variable(p.name, (), (), p.lower[0], p.upper[0])
             if p.group is None
-            else Variable(p.name, (stored[p.group],), p.start.shape, p.lower, p.upper)
+            else Variable(p.name, (regression.dims[p.name],), p.start.shape, p.lower, p.upper)
             for p in regression.parameters
         ]
         prepared = Prepared(
             variables=[*variables, Variable(regression.noise_name, lower=0.0)],
-            coords={stored[name]: group.levels for name, group in regression.groups.items()},
+            coords=dict(regression.coords),
             levels=[],
             batches=[],
             groups=self._data(),
@@ -247,11 +249,8 @@ class LeastSquaresTarget:
 
     def _data(self) -> dict[str, xr.Dataset]:
         regression, stored = self.regression, self.regression.stored_names
-        constant = dict(zip(regression.predictors, regression.columns, strict=True))
-        constant |= {name: group.levels[group.codes] for name, group in regression.groups.items()}
-        if regression.sigma_column is not None:
-            constant[regression.sigma_column] = regression.sigma
-        rows = xr.Coordinates({ROW_DIM: regression.frame.kept.copy()})
+        constant = dict(regression.constants)
+        rows = xr.Coordinates({ROW_DIM: regression.row_labels.copy()})
 
         def dataset(columns: dict[str, Any]) -> xr.Dataset:
             return xr.Dataset({stored[k]: (ROW_DIM, v.copy()) for k, v in columns.items()}, rows)
@@ -262,18 +261,25 @@ class LeastSquaresTarget:
     def _prepare_levels(self, prepared: Prepared, request: Request, name: str, by: Labels) -> str:
         """Fit the levels in batches of equal shape, and return the engine."""
         regression, whole = self.regression, self.regression.problem
-        if name in regression.groups:
+        columns = regression.frame.several(request.by_spec) or [name]
+        prepared.settings["by_columns"] = columns
+        if grouped := [column for column in columns if column in regression.groups]:
             raise ValueError(
                 message(
-                    "by={name!r} gives every parameter a value for each level; remove [{name}] "
+                    "by={name!r} gives every parameter a value for each level; remove [{group}] "
                     "from the formula, or leave out {by=}.",
                     name=name,
+                    group=grouped[0],
                 )
             )
         taken = [*regression.stored_names.values(), *(v.name for v in prepared.variables)]
         prepared.by = regression.stored_names.get(name) or storable(name, taken)
         prepared.groups["constant_data"][prepared.by] = (ROW_DIM, by.levels[by.codes])
         rows = positions_by_code(by.codes, by.levels.size)
+        starts = starts_by_level(regression.parameters, name, by.levels)
+        gaps = (
+            {} if regression.gaps is None else regression.gaps.by_level(request.by_spec, by.levels)
+        )
         shapes: dict[tuple[Any, ...], dict[int, Units]] = {}
         for code, label in enumerate(by.levels.tolist()):
             try:
@@ -290,7 +296,8 @@ class LeastSquaresTarget:
                 pattern = (
                     a if a is None else a.tobytes() for a in (index, units.of_row, units.stratum)
                 )
-                shapes.setdefault((rows[code].size, *pattern), {})[code] = units
+                own = code if code in gaps else None  # such a level has a curve of its own
+                shapes.setdefault((rows[code].size, own, *pattern), {})[code] = units
 
         # The refits of all the levels together pass over every row once for each draw.
         engine = choose_engine(whole, request.engine, request.draws, pooling=False)
@@ -299,7 +306,9 @@ class LeastSquaresTarget:
         for members in shapes.values():
             codes = np.array(list(members))
             problem = _stacked(whole, np.array([rows[code] for code in codes]))
-            optima, detours = find_optima(problem, regression.start)
+            if (part := gaps.get(codes[0])) is not None:
+                problem = replace(problem, curve=part.curve)
+            optima, detours = find_optima(problem, starts[codes])
             for d, code in enumerate(codes.tolist()):
                 label, optimum = by.levels[code].item(), optima[d]
                 if not optimum.converged:
@@ -307,7 +316,9 @@ class LeastSquaresTarget:
                         regression, problem.sets([d]), optimum
                     )
                     continue
-                notes = check_optimum(regression, problem.sets([d]), optimum, detours.get(d))
+                one, detour = problem.sets([d]), detours.get(d)
+                notes = check_optimum(regression, one, optimum, detour, rows[code])
+                notes += [] if part is None else part.check(optimum.theta)
                 found[code] = _level(optimum, rows[code], members[code], label, notes)
             if (good := np.flatnonzero(optima.converged)).size:
                 problem = problem.sets(good)

@@ -88,18 +88,24 @@ def _model(args: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
         return model, {"cluster": example.cluster}
     start, fixed = options.numbers("--start", args.start), options.numbers("--fixed", args.fixed)
     bounds = options.bounds(args.bounds)
-    groups = {key: getattr(args, key) for key in ("cluster", "strata", "by")}
+    table = load(args.file, **{key: getattr(args, key) for key in OPTION_NAMES})
+    by = options.columns(args.by, table)
+    groups = {"cluster": args.cluster, "strata": args.strata}
     frame = options.frame_for(
-        load(args.file, **{key: getattr(args, key) for key in OPTION_NAMES}),
+        table,
         args.formula,
-        {*start, *fixed, *bounds},
+        options.parameter_names({*start, *fixed, *bounds}),
         [] if args.sigma is None else [args.sigma],
-        [name for name in groups.values() if name is not None],
+        [name for name in (*groups.values(), *by) if name is not None],
         lambda text: _say("note", text),
     )
-    settings: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
+    given: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
+    settings: dict[str, Any] = {
+        key: options.by_level(f"--{key}", values, args.formula, frame, by)
+        for key, values in given.items()
+    }
     model = Model(args.formula, frame, sigma=args.sigma, missing=args.missing, **settings)
-    return model, groups
+    return model, groups | {"by": by if len(by) > 1 else next(iter(by), None)}
 
 
 def _fit(args: argparse.Namespace, log: _WarningLog) -> None:

@@ -20,6 +20,10 @@ from bayesboot._results.container import installed_version
 
 _MAX_SYMBOL_LENGTH = 2  # names this short, such as K and k, are commonly two different things
 _PLAIN_INTEGER = r"0|-?[1-9][0-9]{0,17}"  # 18 digits always fit in int64
+# A level in brackets may hold any of these signs.
+_NEXT_ASSIGNMENT = re.compile(r"[,;]\s*(?![^\[]*\])(?=(?:[^=,;\[]|\[[^\]]*\])+=)")
+_EQUALS = re.compile(r"=(?![^\[]*\])")
+_AT_LEVEL = re.compile(r"(.+?)`?\s*\[(.+)\]")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -66,17 +70,17 @@ def parser() -> argparse.ArgumentParser:
     commands = main.add_subparsers(dest="command", required=True)
 
     fit = commands.add_parser("fit", help="fit a formula to a table, and print intervals")
-    fit.add_argument("file", help="CSV, TSV, whitespace-separated text or xlsx")
+    fit.add_argument("file", help="CSV, TSV, whitespace-separated text, xlsx, xls or ods")
     fit.add_argument("formula", help='as in "rate ~ Vm*conc/(K + conc)"')
     add = fit.add_argument_group("model").add_argument
     add("--start", action="extend", nargs="+", metavar="NAME=VALUE", help="default: searched for")
     add("--bounds", action="extend", nargs="+", metavar="NAME=LOW:HIGH", help="K=0: is open above")
-    add("--fixed", action="extend", nargs="+", metavar="NAME=VALUE")
+    add("--fixed", action="extend", nargs="+", metavar="NAME=VALUE", help="or k[control]=0")
     add("--sigma", action=_OneColumn, metavar="COLUMN", help="relative standard deviations")
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
     add("--cluster", action=_OneColumn, metavar="COLUMN", help="one weight for each level")
     add("--strata", action=_OneColumn, metavar="COLUMN", help="draw the weights within each level")
-    add("--by", action=_OneColumn, metavar="COLUMN", help="a separate fit for each level")
+    add("--by", action="append", metavar="COLUMN[,...]", help="a separate fit for each level")
     _add_sampling_options(fit)
     add = fit.add_argument_group("file (detected unless given)").add_argument
     add("--sheet", help="name, or number from 1")
@@ -103,13 +107,14 @@ def assignments(option: str, items: Sequence[str] | None, *, split: bool = True)
     """``a=1 b=2``, or if `split` also ``a=1,b=2``, as a dict of text."""
     found: dict[str, str] = {}
     for item in items or ():
-        for part in re.split(r"[,;]\s*(?=[^=,;]+=)", item) if split else [item]:
-            name, _, value = (text.strip().strip("`") for text in part.partition("="))
+        for part in _NEXT_ASSIGNMENT.split(item) if split else [item]:
+            left, *right = _EQUALS.split(part, maxsplit=1)
+            name, value = left.strip().strip("`"), "".join(right).strip().strip("`")
             if not name or not value:
                 raise ValueError(f"{option} takes NAME=VALUE, not {part!r}.")
             if name in found:
                 raise ValueError(f"{option} names {name!r} twice.")
-            found[name] = value if split else part.partition("=")[2]
+            found[name] = value if split else right[0]
     return found
 
 
@@ -141,8 +146,54 @@ def bounds(items: Sequence[str] | None) -> dict[str, tuple[float | None, float |
     return found
 
 
+def parameter_names(names: Collection[str]) -> set[str]:
+    """The names in options, and the parameters of those such as ``k[control]``."""
+    return {*names, *(found[1] for found in map(_AT_LEVEL.fullmatch, names) if found)}
+
+
+def by_level(
+    option: str, values: dict[str, Any], formula: str, frame: pd.DataFrame, by: Sequence[str]
+) -> dict[str, Any]:
+    """``k[control]=0`` as ``{"k": {"control": 0}}``. A plain ``k=1`` is for the other levels."""
+    subscripts = {symbol.name: symbol.subscript for symbol in parse_formula(formula)[1].symbols}
+    plain = {k: v for k, v in values.items() if k in subscripts or not _AT_LEVEL.fullmatch(k)}
+    nested: dict[str, dict[Any, Any]] = {}
+    for key, value in values.items():
+        if key in plain or not (found := _AT_LEVEL.fullmatch(key)):
+            continue
+        name, text = found[1], found[2].strip(" '\"")
+        columns = [subscript] if (subscript := subscripts.get(name)) else list(by)
+        if not columns:
+            raise ValueError(
+                f"{option} names a level of {name!r}, which has none. Write {name}[COLUMN] in the "
+                "formula, or leave the level out."
+            )
+        rows = frame[columns].dropna().drop_duplicates().itertuples(index=False, name=None)
+        levels = {",".join(map(_level_text, row)): row if row[1:] else row[0] for row in rows}
+        if text not in levels and (text := text.replace(", ", ",")) not in levels:
+            raise ValueError(
+                f"{option}: {name!r} has no level {text!r}. Its levels are {quoted(levels)}."
+            )
+        others = dict.fromkeys(levels.values(), plain[name]) if name in plain else {}
+        nested.setdefault(name, others)[levels[text]] = value
+    return plain | nested
+
+
+def _level_text(level: object) -> str:
+    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
+
+
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
+
+
+def columns(items: Sequence[str] | None, table: Table) -> list[str]:
+    """The values of ``--by``. Commas separate columns, unless they are part of a header."""
+    headers = set(map(_folded, table.columns))
+    parts = (
+        [item] if _folded(item) in headers else re.split(r",\s*", item) for item in items or ()
+    )
+    return list(dict.fromkeys(name for names in parts for name in names))
 
 
 def _ambiguous_name(name: str, column: str, spelling: str) -> ValueError:
@@ -198,7 +249,7 @@ def frame_for(
         columns = quoted(table.columns, MAX_COLUMNS_LISTED)
         raise ValueError(f"None of {quoted(free)} is a column of the file, which has {columns}.")
     numbers = [name for name in (*observed, *numeric, *free) if name in matched]
-    found = table.select([matched[name] for name in numbers], [matched[name] for name in labels])
+    found = table.select([matched[n] for n in numbers], [matched[n] for n in labels], tell)
     frame = pd.DataFrame({name: found[column] for name, column in matched.items()})
     for name in dict.fromkeys(labels):
         if matched[name] not in map(matched.get, numbers):

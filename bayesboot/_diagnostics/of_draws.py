@@ -26,17 +26,24 @@ FAILED_DRAWS = Kind(
     "result, marked as diverging. {causes}",
 )
 #: By the name of the solver's status.
-CAUSES = {
-    "NOT_UNIQUE": message(
-        "had no unique optimum, as when zero weights leave too few distinct rows; use "
-        "{weights='dirichlet'}, or a model with fewer parameters"
-    ),
+CAUSES: dict[str, str] = {
+    "NOT_UNIQUE": "had no unique optimum; give bounds, or use a model with fewer parameters",
     "RAN_AWAY": "ran away towards an optimum at infinity, as the data barely determine a "
     "parameter; give bounds, and prefer quantiles to means and standard deviations",
     "STALLED": "stalled, as at a kink, a jump or numerical noise in the model; smooth the model, "
     "or tighten the tolerances of a solver inside it",
     "ITERATION_LIMIT": "reached the iteration limit in a long flat valley; centre a predictor that "
     "lies far from 0, give bounds, or reparameterise the model",
+    "NOT_FINITE": "were not finite, and hold the estimate in place of a value, which makes "
+    "intervals too narrow; return a quantity that is defined under any weights, such as a mean in "
+    "place of its logarithm",
+}
+#: The same for weights that can be zero, which are then the likelier cause.
+CAUSES_WITH_ZEROS = CAUSES | {
+    "NOT_UNIQUE": message(
+        "had no unique optimum, as when zero weights leave too few distinct rows; use "
+        "{weights='dirichlet'}, or a model with fewer parameters"
+    ),
     "NOT_FINITE": message(
         "were not finite, and hold the estimate in place of a value, which makes intervals too "
         "narrow; use {weights='dirichlet'}, which are never zero"

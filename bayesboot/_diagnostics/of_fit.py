@@ -17,6 +17,17 @@ RIVAL_OPTIMA = Kind(
     "Distinct optima fit about equally well, and the draws describe only the first: {point} (sum "
     "of squares {rss:.6g}); {others}. Choose one with {start=} or {bounds=}.",
 )
+TRADE_PLACES = Kind(
+    "rival_optima",
+    "Parameters {names} can trade places, so check that they mean what you intend. The result is "
+    "{point} (sum of squares {rss:.6g}); the other optimum, which fits {fits}, is {other} "
+    "({other_rss:.6g}). Choose one with {start=} or {bounds=}.",
+)
+OUTLIER = Kind(
+    "outlier",
+    "A gross outlier at {where} dominates the fit. The other rows give {point}, with a sum of "
+    "squares of {rest:.6g} in place of {rss:.6g}. Correct the response there, or leave it out.",
+)
 _MEANINGLESS = (
     "Their standard errors and calibrated intervals are infinite, and the spread of their draws "
     "means nothing."
@@ -33,6 +44,11 @@ CONFOUNDED = Kind(
     + _MEANINGLESS
     + " Fix one of them with {fixed=}, or centre a predictor that lies far from 0. The curve and "
     "the other parameters are not affected.",
+)
+EULER = Kind(
+    "confounded",
+    "Parameters {names:12} are confounded, because 'e' is read as a parameter. For Euler's number "
+    "write exp(x) in place of e^x.",
 )
 UNBOUNDED = Kind(
     "unbounded",

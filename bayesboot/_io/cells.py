@@ -1,11 +1,11 @@
 """Convert the text of cells to numbers or labels, and find each column's decimal mark."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection
 from enum import IntEnum
-from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesboot._io.grid import STORED, Grid, Options, option, quote, written
 
@@ -64,7 +64,8 @@ _DIGITS_TO_ONE = bytes.maketrans(b"23456789", b"11111111")
 _PROVES = {".": [Cell.POINT, Cell.POINT_GROUPED], ",": [Cell.COMMA, Cell.COMMA_GROUPED]}
 _UNSURE = {".": Cell.POINT_UNSURE, ",": Cell.COMMA_UNSURE}
 _OTHER_MARK = {".": ",", ",": "."}
-_EXACT_INTEGERS_BELOW = 2**53  # float64 has 53 bits of precision
+EXACT_INTEGERS_BELOW = 2**53  # float64 has 53 bits of precision
+_CLOCK = re.compile(r"(\d+):([0-5]?\d)(?::([0-5]?\d(?:[.,]\d+)?))?")
 
 
 def kind_of(cell: str) -> Cell:
@@ -83,7 +84,7 @@ def is_number(cell: str) -> bool:
     return kind_of(cell) >= Cell.INTEGER
 
 
-def kinds_of(cells: np.ndarray) -> np.ndarray:
+def kinds_of(cells: Collection[str]) -> np.ndarray:
     """The kind of each cell."""
     if not len(cells):
         return np.empty(0, dtype=np.int8)
@@ -93,7 +94,7 @@ def kinds_of(cells: np.ndarray) -> np.ndarray:
     return np.fromiter(map(known.__getitem__, shapes), np.int8, len(shapes))
 
 
-def normalise(numbers: np.ndarray, decimal: str) -> list[str]:
+def normalise(numbers: Collection[str], decimal: str) -> list[str]:
     """Numbers written with the given decimal mark, respelled for `float`."""
     if not len(numbers):
         return []
@@ -105,70 +106,75 @@ def normalise(numbers: np.ndarray, decimal: str) -> list[str]:
     return text.replace(",", ".").replace("D", "e").replace("d", "e").split("\0")
 
 
+def proven_marks(kinds: np.ndarray) -> set[str]:
+    """The decimal marks that some cell proves."""
+    return {mark for mark, proofs in _PROVES.items() if any(kind in kinds for kind in proofs)}
+
+
+def without_codes(values: np.ndarray, na_values: frozenset[str], mark: str) -> np.ndarray:
+    """The values, with NaN for those that equal a number in `na_values`."""
+    for code in na_values:
+        if (kind := kind_of(code)) >= Cell.INTEGER and kind != Cell.ZERO_PADDED:
+            decimal = "," if kind in _PROVES[","] else mark if kind == Cell.COMMA_UNSURE else "."
+            if (coded := values == float(normalise([code], decimal)[0])).any():
+                values = np.where(coded, np.nan, values)
+    return values
+
+
+# Gives the decimal marks of the whole table, which few columns need.
+Marks = Callable[[], set[str]]
+
+
 class Column:
-    """One column of the table. Its cells are looked at only when it is asked for."""
+    """The text of one column. Each distinct cell is converted once."""
 
     def __init__(
-        self, grid: Grid, rows: np.ndarray, position: int, name: str, options: Options
+        self, cells: np.ndarray, place: Callable[[int], str], grid: Grid, options: Options
     ) -> None:
-        self.name = name
-        self.position = position
-        self._grid = grid
-        self._rows = rows
-        self._options = options
-
-    @cached_property
-    def _cells(self) -> np.ndarray:
-        cells = self._grid.column(self.position, self._rows)
-        if spellings := self._options.na_values:
-            spellings |= {STORED + spelling for spelling in spellings}
-            cells[np.fromiter(map(spellings.__contains__, cells), bool, len(cells))] = ""
-        return cells
-
-    @cached_property
-    def _kinds(self) -> np.ndarray:
-        return kinds_of(self._cells)
-
-    @cached_property
-    def _counts(self) -> np.ndarray:
-        return np.bincount(self._kinds, minlength=len(Cell))
-
-    @property
-    def _mostly_numbers(self) -> bool:
-        return bool(self._counts[Cell.INTEGER :].sum() >= max(1, self._counts[Cell.TEXT]))
-
-    @property
-    def marks(self) -> set[str]:
-        """The decimal marks that some cell proves, unless this is a column of labels."""
-        return self._own_marks if self._mostly_numbers else set()
-
-    @property
-    def _own_marks(self) -> set[str]:
-        return {mark for mark, kinds in _PROVES.items() if self._counts[kinds].any()}
+        self._codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        self._place, self._grid, self._options = place, grid, options
+        absent = options.na_values | {STORED + spelling for spelling in options.na_values}
+        texts = (cell.strip() if isinstance(cell, str) else "" for cell in distinct)
+        self.cells = np.array(["" if cell in absent else cell for cell in texts], dtype=object)
+        self._kinds = kinds_of(self.cells)
+        self._counts = np.bincount(self._kinds, np.bincount(self._codes), minlength=len(Cell))
+        self._mostly_numbers = self._counts[Cell.INTEGER :].sum() >= max(1, self._counts[Cell.TEXT])
+        self.marks = proven_marks(self._kinds) if self._mostly_numbers else set()
 
     def labels(self) -> np.ndarray:
         """The cells as written, with NaN for a missing one."""
-        return np.array(
-            [np.nan if cell in MISSING_LABELS else written(cell) for cell in self._cells],
-            dtype=object,
-        )
+        labels = [np.nan if cell in MISSING_LABELS else written(cell) for cell in self.cells]
+        return np.array(labels, dtype=object)[self._codes]
 
-    def numbers(self, table: Sequence["Column"]) -> np.ndarray:
+    def seconds(self) -> np.ndarray | None:
+        """The cells in seconds, if they are clock times."""
+        filled = np.flatnonzero(self._kinds != Cell.MISSING)
+        if not len(filled) or not _CLOCK.fullmatch(self.cells[filled[0]]):
+            return None
+        values = np.full(len(self.cells), np.nan)
+        for index in filled:
+            if not (time := _CLOCK.fullmatch(self.cells[index])) or not time[3]:
+                raise self._not_a_number(int(index), "time as h:mm:ss")
+            seconds = float(time[3].replace(",", "."))
+            values[index] = 3600 * int(time[1]) + 60 * int(time[2]) + seconds
+        return values[self._codes]
+
+    def numbers(self, table: Marks) -> np.ndarray:
         """The cells as floats, with NaN for a missing one. Anything else is refused."""
         if self._counts[Cell.TEXT]:
-            raise self._not_a_number(int((self._kinds == Cell.TEXT).argmax()))
+            raise self._not_a_number(int((self._kinds == Cell.TEXT).argmax()), "number")
         values, _, refused = self._convert(table)
         if refused.any():
             raise self._contradicts_decimal(int(refused.argmax()))
         if np.isinf(values).any():
-            raise self._not_a_number(int(np.isinf(values).argmax()))
-        return values
+            raise self._not_a_number(int(np.isinf(values).argmax()), "finite number")
+        return values[self._codes]
 
-    def inferred(self, table: Sequence["Column"]) -> np.ndarray:
+    def inferred(self, table: Marks) -> np.ndarray:
         """The cells as integers, floats or text, whichever loses nothing."""
         if not self._mostly_numbers:
-            if all(cell in MISSING_LABELS for cell in self._cells):
-                return np.full(len(self._cells), np.nan)
+            if all(cell in MISSING_LABELS for cell in self.cells):
+                return np.full(len(self._codes), np.nan)
             return self.labels()
         values, spelled, refused = self._convert(table)
         if self._options.decimal == "," and self._counts[[Cell.POINT, Cell.POINT_UNSURE]].all():
@@ -177,45 +183,38 @@ class Column:
         if not refused.any() and not self._counts[Cell.ZERO_PADDED]:
             whole = self._kinds == Cell.INTEGER
             # Longer integers are barcodes, which a float would round into one another.
-            if not (np.abs(values[whole]) >= _EXACT_INTEGERS_BELOW).any():
+            if not (np.abs(values[whole]) >= EXACT_INTEGERS_BELOW).any():
                 exact = whole.all() and not np.isnan(values).any()
-                return values.astype(np.int64) if exact else values
+                return (values.astype(np.int64) if exact else values)[self._codes]
         spelled[np.isnan(values) & ~refused] = np.nan
-        return spelled
+        return spelled[self._codes]
 
-    def _convert(self, table: Sequence["Column"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _convert(self, table: Marks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, the cells with their numbers respelled, and which cells are no number."""
         mark = self._options.decimal or self._decimal_mark(table)
         refused = np.isin(self._kinds, [Cell.TEXT, *_PROVES[_OTHER_MARK[mark]]])
         unmarked = self._kinds == Cell.UNMARKED
         marked = (self._kinds >= Cell.INTEGER) & ~unmarked & ~refused
-        spelled = self._cells.copy()
+        spelled = self.cells.copy()
         values = np.full(len(spelled), np.nan)
         for chosen, decimal in [(marked, mark), (unmarked, ".")]:
-            numbers = normalise(self._cells[chosen], decimal)
+            numbers = normalise(self.cells[chosen], decimal)
             spelled[chosen] = np.array(numbers, dtype=object)
             values[chosen] = np.fromiter(map(float, numbers), float, len(numbers))
-        for code in self._options.na_values:
-            if (kind := kind_of(code)) >= Cell.INTEGER and kind != Cell.ZERO_PADDED:
-                decimal = (
-                    "," if kind in _PROVES[","] else mark if kind == Cell.COMMA_UNSURE else "."
-                )
-                values[values == float(normalise(np.array([code], object), decimal)[0])] = np.nan
-        return values, spelled, refused
+        return without_codes(values, self._options.na_values, mark), spelled, refused
 
-    def _decimal_mark(self, table: Sequence["Column"]) -> str:
-        own = self._own_marks
+    def _decimal_mark(self, table: Marks) -> str:
+        own = proven_marks(self._kinds)
         if len(own) == 2:
             point, comma = (int(np.isin(self._kinds, _PROVES[mark]).argmax()) for mark in ".,")
             raise ValueError(
-                f"{self._describe(comma)} but {self._grid.place(self._rows[point])} holds "
-                f"{quote(self._cells[point])}; write the column with one decimal mark, which "
-                f"{option('decimal', ',')} or {option('decimal', '.')} can name"
+                f"{self._describe(comma)} but {self._describe(point)}; write the column with one "
+                f"decimal mark, which {option('decimal', ',')} or {option('decimal', '.')} can name"
             )
         unsure = [mark for mark, kind in _UNSURE.items() if self._counts[kind]]
         if not unsure:
             return own.pop() if own else "."
-        shown = own or set().union(*(column.marks for column in table))
+        shown = own or table()
         if len(shown) == 1:
             (mark,) = shown
             if _OTHER_MARK[mark] not in unsure or self._groups_thousands(mark):
@@ -224,7 +223,7 @@ class Column:
         elif not shown and unsure == ["."] and self._point_is_usual():
             return "."
         index = int((self._kinds == _UNSURE[unsure[-1]]).argmax())
-        cell = self._cells[index : index + 1]
+        cell = self.cells[index : index + 1]
         raise ValueError(
             f"{self._describe(index)}, which is {normalise(cell, ',')[0]} with "
             f"{option('decimal', ',')} and {normalise(cell, '.')[0]} with "
@@ -238,7 +237,7 @@ class Column:
             return True
         # A comma-delimited file suggests decimal points, and semicolons suggest decimal commas.
         unusual = self._grid.delimiter == (";" if mark == "." else ",")
-        stored = any(cell.startswith(STORED) for cell in self._cells[self._kinds == Cell.UNMARKED])
+        stored = any(cell.startswith(STORED) for cell in self.cells[self._kinds == Cell.UNMARKED])
         return not (fractions or self._counts[_UNSURE[mark]] or unusual or stored)
 
     def _point_is_usual(self) -> bool:
@@ -246,12 +245,12 @@ class Column:
         if self._grid.delimiter in (",", ";"):
             return self._grid.delimiter == ","
         # 987 beside 1.234 is how counts look with points between the thousands.
-        integers = normalise(self._cells[self._kinds == Cell.INTEGER], ".")
+        integers = normalise(self.cells[self._kinds == Cell.INTEGER], ".")
         return not any(len(cell.lstrip("+-")) == 3 for cell in integers)
 
     def _describe(self, index: int) -> str:
-        place = self._grid.cell_place(self._rows[index], self.position, quote(self.name))
-        return f"{place} holds {quote(written(self._cells[index]))}"
+        place = self._place(int((self._codes == index).argmax()))
+        return f"{place} holds {quote(written(self.cells[index]))}"
 
     def _contradicts_decimal(self, index: int) -> ValueError:
         return ValueError(
@@ -259,16 +258,13 @@ class Column:
             f"{option('decimal', self._options.decimal)}; correct the cell or the option"
         )
 
-    def _not_a_number(self, index: int) -> ValueError:
-        cell = written(self._cells[index])
+    def _not_a_number(self, index: int, wanted: str) -> ValueError:
+        cell = written(self.cells[index])
         if cell.startswith("=") and self._grid.sheet is not None:
             problem = "a formula with no saved result; open the workbook and save it again"
         elif cell.endswith("%"):
             problem = "which could mean a percentage or a fraction; save it without the sign"
         else:
-            finite = "" if self._kinds[index] == Cell.TEXT else "finite "
-            problem = (
-                f"which is not a {finite}number; correct it, or read it as missing with "
-                f"{option('na_values', cell)}"
-            )
+            remedy = option("na_values", cell)
+            problem = f"which is not a {wanted}; correct it, or read it as missing with {remedy}"
         return ValueError(f"{self._describe(index)}, {problem}")

@@ -22,6 +22,8 @@ from bayesboot._io.quantities import plain_array, unit_of
 RowNamer = Callable[[Array], str]
 _TIMES = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period")
 _MAX_CODE_LENGTH = 2  # labels this short, such as the genotypes AA, Aa and aa, do differ by case
+#: The two rows that a row with a complex response becomes.
+PARTS = np.array(["real", "imag"])
 MAX_COLUMNS_LISTED = 20  # in an error: enough to show most tables whole
 
 
@@ -78,7 +80,10 @@ def as_numbers(name: str, series: pd.Series, rows: RowNamer) -> Array:
             "as in (t - t.min()) / pd.Timedelta(hours=1)."
         )
     if kind == "c":
-        raise TypeError(f"{name} holds complex numbers; fit the real or the imaginary part.")
+        raise TypeError(
+            f"{name} holds complex numbers, which only a function's response may. Give it real "
+            "columns, and form such terms as 1j*w inside the function."
+        )
     if kind not in "biuf":
         cells = series.to_numpy(dtype=object)
         real = np.array([isinstance(c, numbers.Real | Decimal | np.bool_) for c in cells], bool)
@@ -115,6 +120,23 @@ def as_labels(name: str, series: pd.Series, rows: RowNamer) -> Labels:
     if levels.dtype.kind == "U":
         _warn_of_similar_labels(name, levels)
     return Labels(np.asarray(codes, np.intp), levels)
+
+
+def joint_label(level: Any) -> Any:
+    """The label of a combination of levels; any other level as it is."""
+    return ", ".join(map(str, level)) if isinstance(level, tuple) else level
+
+
+def position_of(level: Any, levels: Array, owner: str) -> int:
+    """Where a level that the user wrote is among `levels`. The text '1' names the number 1."""
+    if levels.dtype.kind in "iuf":
+        found = np.flatnonzero(levels == pd.to_numeric(str(level), errors="coerce"))
+    else:
+        found = np.flatnonzero(levels == str(level))
+    if not found.size:
+        hint = suggestion(level, levels)
+        raise ValueError(f"{owner} has no level {level!r}; it has {quoted(levels, 20)}.{hint}")
+    return int(found[0])
 
 
 def _warn_of_similar_labels(name: str, levels: Array) -> None:
@@ -175,6 +197,8 @@ class Frame:
         The position of each row in the user's data.
     units : dict
         Of the columns that have one. They are converted to any `units` that are asked for.
+    parted : str or None
+        The complex response, if each row stands twice: for its real and its imaginary part.
     """
 
     def __init__(
@@ -189,8 +213,11 @@ class Frame:
             if names.count(name) > 1:
                 raise ValueError(f"The data has {names.count(name)} columns called {name!r}.")
         given = {name: values for name, values in pairs if names.count(name) == 1}
+        self.parted: str | None = None
+        self._grid: xr.DataArray | None = None
         if isinstance(data, xr.Dataset):
-            given = _flatten(given, used)
+            self._grid = max((given[name] for name in used), key=lambda variable: variable.ndim)
+            given = _flatten(given, used, self._grid)
         self._series = {
             name: as_series(f"Column {name!r}", given[name], self.units.get(name)) for name in used
         }
@@ -217,7 +244,14 @@ class Frame:
     @property
     def dropped(self) -> int:
         """How many of the user's rows are left out."""
-        return self._length - self.kept.size
+        return self._length - np.unique(self.kept).size
+
+    @property
+    def coordinate(self) -> Array:
+        """What labels the rows in a result: their positions, or such as ``"3.imag"``."""
+        if self.parted is None:
+            return self.kept.copy()
+        return np.array([f"{row}.{part}" for row in self.kept[::2] for part in PARTS])
 
     def _check_index(self, name: str, values: Any, *, adopt: bool = False) -> None:
         if not isinstance(values, pd.Series | pd.DataFrame):
@@ -240,22 +274,70 @@ class Frame:
 
     def series(self, spec: Any, role: str = "Column") -> tuple[str, pd.Series]:
         """A name for messages and the kept rows, of a column or of an array beside the data."""
+        if isinstance(spec, numbers.Real):  # one number for all the rows
+            spec = np.full(self._length, spec)
         if not isinstance(spec, str):
-            name, series = role, self._checked_series(role, spec)
+            name, series = role, self._checked_series(role, _on_grid(role, spec, self._grid))
         else:
             require_column(spec, self.names, role)
             if spec in self._unusable:
                 raise ValueError(self._unusable[spec])
             name, series = f"{role} {spec!r}", self._series[spec]
-        return name, series if len(self) == self._length else series.iloc[self.kept]
+        return name, series if len(self) == self._length and not self.parted else series.iloc[
+            self.kept
+        ]
 
     def numbers(self, spec: Any, role: str = "Column") -> Array:
         """A column in float64, with NaN where it is missing."""
-        return as_numbers(*self.series(spec, role), self.rows)
+        name, series = self.series(spec, role)
+        if isinstance(spec, str) and spec == self.parted:
+            values = series.to_numpy(np.complex128)[::2]
+            parts = np.column_stack([values.real, values.imag])
+            parts[np.isnan(values)] = np.nan
+            return parts.ravel()
+        return as_numbers(name, series, self.rows)
+
+    def several(self, spec: Any) -> list[str] | None:
+        """The columns, if `spec` lists some, and not a label for each row."""
+        names = isinstance(spec, list | tuple) and all(isinstance(name, str) for name in spec)
+        if not names or not spec:
+            return None
+        short = len(spec) < self._length and any(name in self.names for name in spec)
+        return list(spec) if short else None
 
     def labels(self, spec: Any, role: str = "Column") -> Labels:
-        """A column as groups."""
-        return as_labels(*self.series(spec, role), self.rows)
+        """A column as groups, or several columns with a group for each combination."""
+        if (names := self.several(spec)) is None:
+            return as_labels(*self.series(spec, role), self.rows)
+        return self.joint_labels(names, role)
+
+    def joint_labels(self, names: list[str], role: str = "Column") -> Labels:
+        """A group for each combination of the columns' levels that occurs."""
+        parts = [self.labels(name, role) for name in names]
+        if len(parts) == 1:
+            return parts[0]
+        found, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+        cells = zip(*(part.levels[k] for part, k in zip(parts, found, strict=True)), strict=True)
+        levels = np.array([joint_label(cell) for cell in cells])
+        if np.unique(levels).size < levels.size:
+            raise ValueError(f"Combinations of {quoted(names)} print alike. Remove their commas.")
+        return Labels(codes.ravel(), levels)
+
+    def missing(self, spec: Any) -> Array:
+        """Where a column or an array has no value, or any of a list of columns."""
+        named = isinstance(spec, list | tuple) and all(k in self.names for k in spec)
+        gaps = [self.series(one)[1].isna().to_numpy() for one in (spec if named else [spec])]
+        return np.logical_or.reduce([np.zeros(len(self), bool), *gaps])
+
+    def is_complex(self, name: str) -> bool:
+        """Whether there is a column of complex numbers by that name."""
+        return name in self._series and self._series[name].dtype.kind == "c"
+
+    def in_parts(self, response: str) -> Frame:
+        """Each row twice, for the two parts of a complex response."""
+        other = copy.copy(self)
+        other.kept, other.parted = np.repeat(self.kept, len(PARTS)), response
+        return other
 
     def without(self, dropped: Array) -> Frame:
         """The frame less the rows that are marked."""
@@ -265,7 +347,7 @@ class Frame:
 
     def rows(self, which: Array) -> str:
         """Name rows as the user knows them: by position, and by index label if that differs."""
-        positions = self.kept[which]
+        positions = pd.unique(self.kept[which])
         plural = "s" * (positions.size > 1)
         text = f"row{plural} {listing(positions.tolist())}"
         if self._index is None or self._index.equals(pd.RangeIndex(self._length)):
@@ -276,13 +358,36 @@ class Frame:
         return f"{text} (index {printable(labels)})"
 
 
-def _flatten(given: dict[str, Any], used: list[str]) -> dict[str, Any]:
+def _on_grid(role: str, values: Any, grid: xr.DataArray | None) -> Any:
+    """An array beside a Dataset of several dimensions, with a value for each of its rows."""
+    if grid is None or grid.ndim < 2:
+        return values
+    if isinstance(values, np.ndarray) and values.shape == grid.shape:
+        return values.ravel()
+    if not isinstance(values, xr.DataArray) or not set(values.dims) <= set(grid.dims):
+        return values
+    try:
+        shared = [dim for dim in values.dims if dim in values.indexes and dim in grid.indexes]
+        other = [dim for dim in shared if not values.indexes[dim].equals(grid.indexes[dim])]
+        variable = values.sel({dim: grid[dim] for dim in other}).variable
+        xr.broadcast(xr.DataArray(variable), xr.DataArray(grid.variable))
+    except (KeyError, ValueError):
+        raise ValueError(
+            f"{role} does not cover the grid of {grid.name!r}: their coordinates or sizes differ."
+        ) from None
+    return _as_rows(variable, grid)
+
+
+def _as_rows(variable: xr.Variable, grid: xr.DataArray) -> xr.Variable:
+    return variable.set_dims(dict(grid.sizes)).stack(bb_row=grid.dims)
+
+
+def _flatten(given: dict[str, Any], used: list[str], grid: xr.DataArray) -> dict[str, Any]:
     """A row for each cell of the grid that the used variables of a Dataset span."""
-    grid = max((given[name] for name in used), key=lambda variable: variable.ndim)
     flat = {}
     for name, variable in given.items():
         if set(variable.dims) <= set(grid.dims):
-            flat[name] = variable.variable.set_dims(dict(grid.sizes)).stack(row=grid.dims)
+            flat[name] = _as_rows(variable.variable, grid)
         elif name in used:
             raise ValueError(
                 f"Variable {name!r} has dimensions {variable.dims}, but {grid.name!r} has "

@@ -1,7 +1,7 @@
 """The cells of a file before any meaning is given to them, and the reader's options."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -9,14 +9,7 @@ from typing import Any
 import numpy as np
 
 WHITESPACE = " "
-_DELIMITER_NAMES = {
-    "tab": "\t",
-    "\\t": "\t",
-    "space": WHITESPACE,
-    "whitespace": WHITESPACE,
-    "comma": ",",
-    "semicolon": ";",
-}
+_DELIMITER_NAMES = dict(tab="\t", space=WHITESPACE, whitespace=WHITESPACE, comma=",", semicolon=";")
 # Starts a number that a workbook stored as a number, to which no decimal mark applies.
 # Neither a text file nor a worksheet can hold this character.
 STORED = "\x01"
@@ -67,7 +60,7 @@ def check_options(
     if decimal not in (None, ".", ","):
         raise ValueError(f"{option('decimal')} must be '.' or ','; got {quote(decimal)}")
     if delimiter is not None:
-        delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
+        delimiter = _DELIMITER_NAMES.get(delimiter.lower().replace("\\t", "tab"), delimiter)
         if not is_delimiter(delimiter):
             raise ValueError(
                 f"{option('delimiter')} must be one punctuation character, 'tab' or "
@@ -81,14 +74,13 @@ def check_options(
                 f"{option('encoding')} must name a text encoding such as 'utf-8' or 'cp1252'; "
                 f"got {quote(encoding)}"
             ) from None
-    return Options(
-        sheet=int(sheet) if isinstance(sheet, Integral) else sheet,
-        header_row=None if header_row is None else int(header_row),
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        na_values=_checked_na_values(na_values),
-    )
+    several = isinstance(na_values, Iterable) and not isinstance(na_values, str | bytes | dict)
+    values = list(na_values) if several else [] if na_values is None else [na_values]
+    for value in values:
+        _check_type("na_values", value, (str, Real), "strings or numbers")
+    sheet, header_row = (int(n) if isinstance(n, Integral) else n for n in (sheet, header_row))
+    spellings = frozenset(str(value).strip() for value in values)
+    return Options(sheet, header_row, delimiter, decimal, encoding, spellings)
 
 
 def is_delimiter(char: str) -> bool:
@@ -101,16 +93,6 @@ def is_delimiter(char: str) -> bool:
 def _check_type(name: str, value: Any, types: tuple[type, ...], wanted: str) -> None:
     if value is not None and (isinstance(value, bool) or not isinstance(value, types)):
         raise TypeError(f"{option(name)} must be {wanted}, not {type(value).__name__}")
-
-
-def _checked_na_values(na_values: Any) -> frozenset[str]:
-    if na_values is None:
-        return frozenset()
-    several = isinstance(na_values, Iterable) and not isinstance(na_values, str | bytes | dict)
-    values = list(na_values) if several else [na_values]
-    for value in values:
-        _check_type("na_values", value, (str, Real), "strings or numbers")
-    return frozenset(str(value).strip() for value in values)
 
 
 def written(cell: str) -> str:
@@ -132,11 +114,9 @@ class Grid:
         *,
         delimiter: str | None = None,
         sheet: str | None = None,
-        source: Sequence[str] = (),
+        source: Mapping[int, str] | None = None,
     ) -> None:
-        self.delimiter = delimiter
-        self.sheet = sheet
-        self.source = source
+        self.delimiter, self.sheet, self._source = delimiter, sheet, source
         self._cells = np.array([*cells, ""], dtype=object)
         sizes = np.array(lengths, dtype=np.int64)
         starts = np.cumsum(sizes) - sizes
@@ -168,19 +148,19 @@ class Grid:
         """Where a row is, for a message."""
         return f"{'line' if self.sheet is None else 'row'} {self.lines[index]}"
 
-    def cell_place(self, index: int, position: int, name: str) -> str:
+    def cell_place(self, line: int, position: int, name: str) -> str:
         """Where a cell is, for a message."""
         if self.sheet is None:
-            return f"line {self.lines[index]}, column {name}"
+            return f"line {line}, column {name}"
         from openpyxl.utils import get_column_letter
 
-        address = f"{get_column_letter(position + 1)}{self.lines[index]}"
+        address = f"{get_column_letter(position + 1)}{line}"
         return f"cell {address} of sheet {self.sheet!r} (column {name})"
 
     def text(self, index: int) -> str:
         """A row as the user sees it, for a message."""
-        if self.sheet is None:
-            return self.source[self.lines[index] - 1].strip()
+        if self._source:
+            return self._source[self.lines[index]].strip()
         return ", ".join(written(cell) for cell in self.row(index) if cell)
 
     def cite(self, index: int) -> str:

@@ -12,6 +12,7 @@ from bayesboot._io.cells import Cell, is_number, kind_of, kinds_of
 from bayesboot._io.grid import WHITESPACE, Grid, Options, option, written
 
 _SAMPLE_ROWS = 300  # inspected for the header: far more than any preamble
+_MAX_HEADER_ROWS = 6  # below the names: a replicate, a dose, a temperature and so on
 _MAX_UNIT_LENGTH = 40  # characters; longer text in brackets is a remark
 _MAX_SUMMARY_ROWS = 9  # room for a mean and the usual figures below it
 _MAX_DETACHED_ROWS = 8  # a longer block below a gap is more data, not a list of results
@@ -26,7 +27,7 @@ _UNIT = (
 )
 _UNITS = re.compile(rf"\(.*\)|\[.*\]|/?{_UNIT}(?: ?[/·* ] ?{_UNIT})*")
 # A measurement that is no plain number: '<LOD', '#DIV/0!' or '45%'.
-_RESULT = re.compile(r"[<>≤≥=]|#[¡¿]?[A-ZÀ-ÞΑ-ΩА-Я/0]+[!?]|[+-]?[\d.,]+ ?%$")
+_RESULT = re.compile(r"[<>≤≥=](?![<>=]{2})|#[¡¿]?[A-ZÀ-ÞΑ-ΩА-Я/0]+[!?]|[+-]?[\d.,]+ ?%$")
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|avg|median|sd|sem|std|st\.? ?dev|count|summe|mittelwert)"
     r"[.:]?",
@@ -38,7 +39,7 @@ _FURTHER_SUMMARY = re.compile(
     r"|(std\.?|standard) (dev|err)[a-z. ]*",
     re.IGNORECASE,
 )
-_STATISTIC = re.compile(
+STATISTIC = re.compile(
     r"\b(mean|average|avg|median|mittelwert|subtotal|grand total|st\.? ?dev)\b|^(sd|sem)\W*$",
     re.IGNORECASE,
 )
@@ -60,16 +61,24 @@ def find_layout(grid: Grid, options: Options) -> Layout:
         source = "the file" if grid.sheet is None else f"sheet {grid.sheet!r}"
         raise ValueError(f"{source} is empty")
     top = _header_index(grid, options)
-    header = grid.row(top) if top >= 0 else []
+    header = grid.row(top) if options.header_row != 0 else []
     profile = Profile(grid, top + 1, options.na_values)
     notes: list[Finding] = []
-    if options.header_row is None:
-        skipped = [index for index in range(top) if _could_be_data(grid.row(index), profile)]
+    if not options.header_row:
+        skipped = [i for i in range(top + (not header)) if _could_be_data(grid.row(i), profile)]
+        # With no header to end the preamble, its last line may be a row such as 'n.d., 5'.
+        if not header and top >= 0 and not grid.after_blank[top + 1] and top not in skipped:
+            skipped += (
+                [top] if profile.classify(grid.row(top))[0] and profile.fits(grid.row(top)) else []
+            )
         _note_left_out(grid, skipped, of_data.ABOVE_HEADER, notes)
+        if header and top and not grid.after_blank[top] and _heads_groups(grid, top, profile):
+            _note_left_out(grid, [top - 1], of_data.HEADER_LEFT_OUT, notes)
     rows = np.arange(top + 1, len(grid))
     rows = _without_comments(grid, rows, header, profile, notes)
     rows = _without_headings(grid, rows, header, profile, options, notes)
     rows = _without_footer(grid, rows, profile, notes)
+    rows = _without_subheadings(grid, rows, header, profile, notes)
     if not len(rows):
         raise ValueError(
             f"the file has no data below {grid.cite(max(top, 0))}; if that is not the header, "
@@ -92,10 +101,21 @@ def find_layout(grid: Grid, options: Options) -> Layout:
 
 
 def _header_index(grid: Grid, options: Options) -> int:
+    """The index of the header or, with none, of the row above the block of numbers."""
     if options.header_row is None:
         return _find_header(grid, options.na_values)
     if options.header_row == 0:
-        return -1
+        profile = Profile(grid, 0, options.na_values)
+        data, start = _first_data(grid, profile)
+        start = start if data else 0
+        for index in range(start - 1, -1, -1):
+            texts = profile.classify(row := grid.row(index))[1]
+            whole = 2 * profile.coverage(row) > len(profile.usual)
+            near = start == index + 1 and not grid.after_blank[start]
+            observed = profile.is_data(row) or profile.has_result(row) or not texts
+            if observed and (whole or near) and profile.fits(row):
+                start = index
+        return start - 1
     found = np.flatnonzero(grid.lines == min(options.header_row, grid.lines[-1] + 1))
     if not len(found):
         raise ValueError(
@@ -125,13 +145,18 @@ class Profile:
         self._na_values = na_values
         rows = [grid.row(index) for index in range(start, min(len(grid), start + _SAMPLE_ROWS))]
         rows = [row for row in rows if not _is_comment(row) or row[0][1:2].isalnum()] or rows
+        classified = [(row, *self.classify(row)) for row in rows]
+        # Between spaces no cell is blank, so rows of another length are prose.
+        widths: defaultdict[int, float] = defaultdict(float)
+        for row, numbers, _ in classified if grid.delimiter == WHITESPACE else ():
+            widths[len(row)] += len(numbers) ** 2 / len(row)
+        self.width = max(widths, key=widths.__getitem__, default=0)
         filled: Counter[int] = Counter()
         balance: Counter[int] = Counter()
         self._labels: defaultdict[int, set[str]] = defaultdict(set)
         total = 0
-        for row in rows:
-            numbers, texts = self.classify(row)
-            if not numbers:
+        for row, numbers, texts in classified:
+            if not numbers or self.width not in (0, len(row)):
                 continue
             # Settings above a table, such as 'Temperature, 25', must not outvote its rows.
             weight = len(numbers) ** 2 * (len(numbers) + len(texts))
@@ -147,11 +172,13 @@ class Profile:
 
     def classify(self, row: list[str]) -> tuple[set[int], set[int]]:
         """The positions of the numbers and of the text in a row."""
-        kinds = [Cell.MISSING if cell in self._na_values else kind_of(cell) for cell in row]
-        return (
-            {position for position, kind in enumerate(kinds) if kind >= Cell.INTEGER},
-            {position for position, kind in enumerate(kinds) if kind == Cell.TEXT},
-        )
+        kinds = kinds_of(["" if cell in self._na_values else cell for cell in row])
+        numbers, texts = np.flatnonzero(kinds >= Cell.INTEGER), np.flatnonzero(kinds == Cell.TEXT)
+        return set(numbers.tolist()), set(texts.tolist())
+
+    def fits(self, row: list[str]) -> bool:
+        """Whether a row is not prose, by its length."""
+        return self.width in (0, len(row)) or not self.classify(row)[1]
 
     def coverage(self, row: list[str]) -> int:
         """How many of the usual columns a row fills."""
@@ -192,6 +219,14 @@ def _is_units(row: list[str], header: list[str]) -> bool:
     )
 
 
+def _first_data(grid: Grid, profile: Profile) -> tuple[list[int], int]:
+    """The data rows near the top, and the first of the fullest. Without any, it is the end."""
+    rows = {index: grid.row(index) for index in range(min(len(grid), _SAMPLE_ROWS))}
+    data = [i for i, row in rows.items() if profile.is_data(row) and profile.fits(row)]
+    data = [i for i in data if not _is_comment(rows[i]) or rows[i][0][1:2].isalnum()]
+    return data, max(data, key=lambda i: profile.coverage(rows[i]), default=len(rows))
+
+
 def _find_header(grid: Grid, na_values: frozenset[str]) -> int:
     """The index of the header among the rows of the grid."""
     profile = Profile(grid, 0, na_values)
@@ -201,10 +236,12 @@ def _find_header(grid: Grid, na_values: frozenset[str]) -> int:
         widths = Counter(len(rows[index]) for index in plain)
         width = max(widths, key=lambda size: (widths[size], size))
         return next(index for index in plain if len(rows[index]) >= width)
-    data = [index for index, row in enumerate(rows) if profile.is_data(row)]
-    data = [index for index in data if index in plain or rows[index][0][1:2].isalnum()]
-    first = max(data, key=lambda index: profile.coverage(rows[index]), default=len(rows))
+    data, first = _first_data(grid, profile)
     above = range(first)
+    for index in (index for index in plain if index < first and profile.width):
+        # Between spaces, a line with more words than there are columns is prose.
+        if len(_rejoined(rows[index], grid.text(index), profile.width)) > profile.width:
+            above = range(index + 1, first)
 
     def wide(index: int) -> bool:
         # The names that R and pandas write leave out the first column.
@@ -243,6 +280,10 @@ def _choose_header(
 ) -> int:
     """Choose among the rows of words above the data."""
     below = {i for i in candidates if i - 1 in candidates and _is_units(rows[i], rows[i - 1])}
+    # Conditions, such as '25 °C', stand below the names and have none in the first column.
+    for i in candidates:
+        if i - 1 in candidates and not rows[i][0] and not grid.after_blank[i]:
+            below |= {i} if all(cell[0].isdigit() for cell in rows[i] if cell) else set()
     # Origin follows the names and their units with a row of comments.
     last = candidates[-1]
     if last - 1 in below and not grid.after_blank[last - 1 : last + 1].any():
@@ -310,9 +351,9 @@ def _aligned_names(
 
 
 def _rejoined(names: list[str], line: str, width: int) -> list[str]:
-    """Undo the splitting at spaces of a comment sign, units in brackets and aligned names."""
+    """Undo the splitting at spaces of a leading '#' or 'Data:', units and aligned names."""
     joined: list[str] = []
-    for name in names[1:] if names[0] == "#" else names:
+    for name in names[1:] if names[0] == "#" or names[0].endswith(":") else names:
         if joined and name.startswith(("(", "[")):
             joined[-1] += " " + name
         else:
@@ -360,9 +401,10 @@ def _without_footer(
         if not texts or profile.has_result(row, labels=False):
             break
         first = min(texts)
-        if (grid.column(first, rows[: end - 1][-_LABEL_ROWS_CHECKED:]) == row[first]).any():
+        above = rows[: end - 1][-_LABEL_ROWS_CHECKED:]
+        if row[first] in grid.column(first, above[grid.extents[above] > min(profile.numeric)]):
             break
-        sparse = len(numbers) + len(texts) < len(profile.usual)
+        sparse = len(numbers) + len(texts) < len(profile.usual) or not profile.fits(row)
         misplaced = first == 0 and 0 in profile.numeric
         if len(texts) == 1 and numbers and _is_summary(grid, rows[:end], first):
             summaries.append(index)
@@ -402,7 +444,7 @@ def _summary_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[Findi
         labels = grid.column(position, rows)
         distinct = set(labels)
         subtotals = {f"{label} Total" for label in distinct}  # as Excel labels them
-        found = {label for label in distinct if _STATISTIC.search(label) or label in subtotals}
+        found = {label for label in distinct if STATISTIC.search(label) or label in subtotals}
         if found and found != distinct:
             index = next(row for row, label in zip(rows, labels, strict=True) if label in found)
             return [of_data.SUMMARY_AS_DATA(row=grid.cite(index))]
@@ -426,7 +468,7 @@ def _detached_notes(grid: Grid, rows: np.ndarray, profile: Profile) -> list[Find
 
 
 def _is_remark(grid: Grid, index: int, sparse: bool) -> bool:
-    """Whether a row of text fills too few columns for data, or closely follows a blank row."""
+    """Whether a row of text has the wrong length for data, or closely follows a blank row."""
     return sparse or bool(grid.after_blank[: index + 1][-_MAX_REMARK_ROWS:].any())
 
 
@@ -440,7 +482,36 @@ def _is_prose(grid: Grid, index: int, profile: Profile) -> bool:
 
 def _could_be_data(row: list[str], profile: Profile) -> bool:
     """Whether a row above the header could be an observation."""
-    return not _is_comment(row) and profile.is_data(row) and len(profile.classify(row)[0]) > 1
+    several = len(profile.classify(row)[0]) > 1
+    return several and not _is_comment(row) and profile.is_data(row) and profile.fits(row)
+
+
+def _heads_groups(grid: Grid, top: int, profile: Profile) -> bool:
+    """Whether the row above the header names groups of columns, leaving gaps in either row."""
+    left = min(profile.usual, default=0)
+    above = grid.row(top - 1)[left:]
+    return len(above) > 1 and not _is_comment(above) and "" in above + grid.row(top)[left:][:1]
+
+
+def _without_subheadings(
+    grid: Grid, rows: np.ndarray, header: list[str], profile: Profile, notes: list[Finding]
+) -> np.ndarray:
+    """Leave out the rows below the names that describe each column, as with its dose."""
+    left, names = min(profile.usual, default=0), list(filter(None, header))
+    repeated = len(set(names)) < len(names)
+    cells = grid.column(left, rows[:_SAMPLE_ROWS])
+    odd = cells == ""
+    if repeated and left in profile.numeric:
+        odd |= (kinds_of(cells) == Cell.TEXT) & [not _RESULT.match(cell) for cell in cells]
+    count = int(odd.sum())
+    if not (header and 0 < count <= min(_MAX_HEADER_ROWS, len(odd) / 2) and odd[:count].all()):
+        return rows
+    numbers = profile.classify(grid.row(rows[0]))[0]
+    if repeated or grid.after_blank[rows[count]] or profile.is_words(grid.row(rows[0])):
+        _note_left_out(grid, rows[:count].tolist(), of_data.HEADER_LEFT_OUT, notes)
+        return rows[count:]
+    notes += [of_data.HEADER_AS_DATA(row=grid.cite(rows[0]))] if len(numbers) > 1 else []
+    return rows
 
 
 def _without_comments(

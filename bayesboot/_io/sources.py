@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any
 
@@ -22,12 +22,11 @@ from bayesboot._io.grid import STORED, WHITESPACE, Grid, is_delimiter, option, q
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old Excel file (.xls) or a password-protected workbook",
     b"%PDF-": "a PDF document",
     b"\x1f\x8b": "a compressed (gzip) file",
     b"\x89HDF": "an HDF5 or netCDF file",
@@ -36,12 +35,13 @@ _OTHER_FORMATS = {
 _MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table)\b", re.IGNORECASE)
 _JSON = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\ud800-\udfff]")
+_PADDING = re.compile(r"(?<!\x00)\x00++(?![^\s,;])")  # NULs that fill a field to its width
+_BLOCK = 2**16  # characters: hundreds of lines, enough to show the layout of a table
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"
 # Five bytes have no meaning in Windows-1252. Keeping them keeps different labels different.
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
-_DIFFERS_BY_CODE_PAGE = re.compile("[^\x00-\x7f\xa0µ°±·§©®«»–—‘’“”„…‰•™]")
 _SAVE_AS = "save the table as .xlsx or CSV"
 _UTF8_BYTES_PER_STRAY = 4  # with more non-ASCII bytes than this to each invalid one, it is UTF-8
 _SAMPLE_BYTES = 4096  # inspected for UTF-16: many lines of any table
@@ -65,11 +65,13 @@ _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 _CELL_CONTROL = re.compile("[\x00\x01]")
 # Excel's escape for the carriage return of a pasted line break, which openpyxl leaves in.
 _RETURN = "_x000D_"
+# Excel stores a time past 24 hours as a date early in 1900.
+_DAY_ZERO, _FIRST_DATE = datetime.datetime(1899, 12, 31), datetime.datetime(1900, 2, 28)
 _MAX_EXCEL_INTEGER = 1e15  # Excel keeps 15 digits
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text with plain newlines, and whether its code page had to be assumed."""
+def decode(data: bytes, encoding: str | None) -> tuple[list[str], bool]:
+    """The text in blocks of whole lines, and whether its code page had to be assumed."""
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise ValueError(f"the file is {kind}, which cannot be read; {_SAVE_AS}")
@@ -81,23 +83,25 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     except UnicodeError as error:
         if declared:
             end = error.start if isinstance(error, UnicodeDecodeError) else 0
-            line = data.count(b"\n", 0, end) + 1
+            line, name = data.count(b"\n", 0, end) + 1, declared.removesuffix("-sig")
             advice = "save it again" if marked else f"name its encoding with {option('encoding')}"
             raise ValueError(
-                f"line {line} of the file is not valid {declared!r} text; {advice}"
+                f"line {line} of the file is not valid {name!r} text; {advice}"
             ) from None
         text, assumed = _decode_windows_1252(data), True
-    text = visible(text.rstrip("\x00\x1a"))
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if control := _CONTROL.search(text):
-        line = text.count("\n", 0, control.start()) + 1
-        raise ValueError(
-            f"line {line} holds the control character {control[0]!r}, so the file is binary or "
-            f"in another encoding; {_SAVE_AS}, or pass {option('encoding')}"
-        )
-    if _MARKUP.match(text) or _JSON.match(text):
+    del data  # a large file should be in memory no more than twice
+    blocks: list[str] = []
+    done, text = 0, text.rstrip("\x00\x1a")
+    while done < len(text) or not blocks:
+        end = text.find("\n", done + _BLOCK) + 1 or len(text)
+        block, done = visible(text[done:end]), end
+        if "\r" in block:
+            block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        blocks.append(_PADDING.sub("", block) if "\x00" in block else block)
+    blocks[-1] = blocks[-1].removesuffix("\n") + "\n"
+    if _MARKUP.match(blocks[0]) or _JSON.match(blocks[0]):
         raise ValueError(f"the file is HTML, XML or JSON, which cannot be read; {_SAVE_AS}")
-    return text, assumed
+    return blocks, assumed
 
 
 def visible(text: str) -> str:
@@ -106,11 +110,6 @@ def visible(text: str) -> str:
         for char in _INVISIBLE:
             text = text.replace(char, "")
     return text
-
-
-def depends_on_code_page(text: str) -> bool:
-    """Whether another Windows code page would have given other letters."""
-    return _DIFFERS_BY_CODE_PAGE.search(text) is not None
 
 
 def _decode_windows_1252(data: bytes) -> str:
@@ -130,14 +129,22 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
-def split_text(text: str, delimiter: str | None) -> Grid:
-    """The cells of a text file."""
-    source = _RULE.sub("\n", "\n" + text).split("\n")[1:]
-    declared = _DECLARATION.fullmatch(source[0])
-    if declared and is_delimiter(declared[1]):
-        delimiter = delimiter or declared[1]
-        source[0] = ""
+def split_text(blocks: dict[int, str], delimiter: str | None) -> Grid:
+    """The cells of blocks of text, which are keyed by the number of their first line."""
+    numbered: dict[int, str] = {}
+    for first, text in blocks.items():
+        if control := _CONTROL.search(text):
+            line = first + text.count("\n", 0, control.start())
+            raise ValueError(
+                f"line {line} holds the control character {control[0]!r}, so the file is binary "
+                f"or in another encoding; {_SAVE_AS}, or pass {option('encoding')}"
+            )
+        numbered.update(enumerate(_RULE.sub("\n", "\n" + text).split("\n")[1:-1], first))
+    source = list(numbered.values())
+    if source and (declared := _DECLARATION.fullmatch(source[0])) and is_delimiter(declared[1]):
+        delimiter, source[0] = delimiter or declared[1], ""
     delimiter = delimiter or _find_delimiter(source)
+    numbers = list(numbered)
     lines = _tabs_as_spaces(source, delimiter)
     # A quote that is never closed swallows the end marker, which is how it is noticed.
     reader = csv.reader(
@@ -152,8 +159,8 @@ def split_text(text: str, delimiter: str | None) -> Grid:
             end = reader.line_num
             if end > line and (end > len(lines) or _swallows_rows(row, delimiter)):
                 raise ValueError(
-                    f"line {line}, {quote(source[line - 1])}, opens a quote that it does not "
-                    "close, which would hide the rows below it; remove or close the quote"
+                    f"line {numbers[line - 1]}, {quote(source[line - 1])}, opens a quote that it "
+                    "does not close, which would hide the rows below it; remove or close the quote"
                 )
             cells += row
             lengths.append(len(row))
@@ -161,11 +168,11 @@ def split_text(text: str, delimiter: str | None) -> Grid:
             line = end + 1
     except csv.Error:
         raise ValueError(
-            f"line {line}, {quote(source[line - 1])}, starts a cell too long for a table; "
-            f"look for an unclosed quote, or pass {option('delimiter')}"
+            f"line {numbers[line - 1]}, {quote(source[line - 1])}, starts a cell too long for a "
+            f"table; look for an unclosed quote, or pass {option('delimiter')}"
         ) from None
-    cells = list(map(str.strip, cells[:-1]))
-    return Grid(cells, lengths[:-1], starts[:-1], delimiter=delimiter, source=source)
+    cells, starts = list(map(str.strip, cells[:-1])), [numbers[line - 1] for line in starts[:-1]]
+    return Grid(cells, lengths[:-1], starts, delimiter=delimiter, source=numbered)
 
 
 def split_again(grid: Grid, position: int, delimiter: str) -> Grid:
@@ -173,7 +180,7 @@ def split_again(grid: Grid, position: int, delimiter: str) -> Grid:
     lines = [""] * int(grid.lines[-1])
     for line, cell in zip(grid.lines, grid.column(position, np.arange(len(grid))), strict=True):
         lines[line - 1] = written(cell).replace("\n", " ")
-    return split_text("\n".join(lines), delimiter)
+    return split_text({1: "\n".join([*lines, ""])}, delimiter)
 
 
 def _tabs_as_spaces(lines: list[str], delimiter: str) -> list[str]:
@@ -260,16 +267,16 @@ def _split_line(line: str, delimiter: str) -> list[str]:
 def read_sheet(data: bytes, wanted: str | int | None) -> Grid:
     """The cells of the wanted sheet, or of the only one that holds numbers."""
     with _damage_reported():
-        book = _open(data, values=True)
-    with closing(book):
-        with _damage_reported():
-            sheets = book.worksheets if wanted is not None else _candidate_sheets(book.worksheets)
-        sheet = _choose_sheet(sheets, wanted)
-        with _damage_reported():
-            rows = [[_as_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+        # Calamine gives errors and unsaved formulas as blanks, so openpyxl reads what it can.
+        xlsx = data.startswith(b"PK") and b"[Content_Types]" in data and b"workbook.bin" not in data
+        book = _open(data, values=True) if xlsx else _converted(data)
+        sheets = book.worksheets if wanted is not None else _candidate_sheets(book.worksheets)
+    sheet = _choose_sheet(sheets, wanted)
+    with _damage_reported():
+        rows = [[_as_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+        if book.read_only:
             # The streaming reader, which large sheets need, does not report merged cells.
-            with sheet._get_source() as stream:
-                xml = stream.read()
+            xml = sheet._get_source().read()
             if _FORMULA.search(xml):
                 _show_uncalculated(rows, sheet, data)
             for area in _MERGED.findall(xml):
@@ -289,37 +296,47 @@ def _damage_reported() -> Iterator[None]:
         raise
     except Exception as error:
         raise ValueError(
-            "the file is a damaged workbook, or another zip format such as .ods, .xlsb or "
-            f".numbers; {_SAVE_AS}"
+            f"the file is a damaged workbook, has a password or is of another format; {_SAVE_AS}"
         ) from error
 
 
 def _open(data: bytes, *, values: bool) -> Any:
-    import openpyxl
+    from openpyxl import load_workbook
 
-    book = openpyxl.load_workbook(
-        io.BytesIO(data), read_only=True, data_only=values, keep_links=False
-    )
+    book = load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False)
     for sheet in book.worksheets:
         # Some programs declare a smaller size than they write, which would cut rows off.
         sheet.reset_dimensions()
     return book
 
 
+def _converted(data: bytes) -> Any:
+    """An xls, xlsb or ods file as an openpyxl workbook."""
+    from openpyxl import Workbook
+    from python_calamine import SheetVisibleEnum, load_workbook
+
+    source, book = load_workbook(io.BytesIO(data)), Workbook()
+    book.remove(book.active)
+    for about in source.sheets_metadata:
+        found, sheet = source.get_sheet_by_name(about.name), book.create_sheet(about.name)
+        sheet.sheet_state = "visible" if about.visible == SheetVisibleEnum.Visible else "hidden"
+        for row in found.to_python(skip_empty_area=False):
+            sheet.append(row)
+        for (top, left), (bottom, _) in found.merged_cell_ranges or ():
+            for below in range(top + 1, bottom + 1):
+                sheet.cell(below + 1, left + 1, sheet.cell(top + 1, left + 1).value)
+    return book
+
+
 def _candidate_sheets(sheets: list[Any]) -> list[Any]:
     """The sheets that could be meant when none is named."""
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    if len(shown) < 2:
-        return shown
-    filled, numeric = [], []
+    ranks = []  # 2 with numbers in several rows, 1 with any content, 0 without
     for sheet in shown:
-        rows = (row for row in sheet.iter_rows(values_only=True) if any(v is not None for v in row))
-        head = [any(is_number(_as_text(v)) for v in row) for row in islice(rows, _SAMPLE_LINES)]
-        if head:
-            filled.append(sheet)
-        if sum(head) > 1:
-            numeric.append(sheet)
-    return numeric or filled or shown[:1]
+        rows = filter(any, (list(map(_as_text, row)) for row in sheet.iter_rows(values_only=True)))
+        head = [any(map(is_number, row)) for row in islice(rows, _SAMPLE_LINES)]
+        ranks.append(bool(head) + (sum(head) > 1))
+    return [s for s, rank in zip(shown, ranks, strict=True) if rank == max(*ranks, 1)] or shown[:1]
 
 
 def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
@@ -355,6 +372,11 @@ def _as_text(value: Any) -> str:
     if isinstance(value, float):
         whole = value.is_integer() and abs(value) < _MAX_EXCEL_INTEGER
         return str(int(value)) if whole else STORED + repr(value)
+    if isinstance(value, datetime.datetime) and value < _FIRST_DATE:
+        value -= _DAY_ZERO
+    if isinstance(value, datetime.timedelta) and value.days >= 0:
+        hours, rest = str(value % datetime.timedelta(days=1)).split(":", 1)
+        return f"{24 * value.days + int(hours)}:{rest}"
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return _CELL_CONTROL.sub("", visible(str(value))).replace(_RETURN, "").strip()
@@ -363,24 +385,19 @@ def _as_text(value: Any) -> str:
 def _show_uncalculated(rows: list[list[str]], sheet: Any, data: bytes) -> None:
     """Put in the formula where no result was saved, so that it is not taken for a blank."""
     formulas = []
-    with closing(_open(data, values=False)) as book:
-        pairs = zip(book[sheet.title].iter_rows(), sheet.iter_rows(), strict=True)
-        for i, (sources, results) in enumerate(pairs):
-            for j, (source, result) in enumerate(zip(sources, results, strict=True)):
-                # A result of type 'str' was calculated, even where it is empty.
-                if source.data_type == "f" and result.data_type != "str":
-                    formulas.append((i, j, str(getattr(source.value, "text", "") or source.value)))
+    pairs = zip(_open(data, values=False)[sheet.title].iter_rows(), sheet.iter_rows(), strict=True)
+    for i, (sources, results) in enumerate(pairs):
+        for j, (source, result) in enumerate(zip(sources, results, strict=True)):
+            # A result of type 'str' was calculated, even where it is empty.
+            if source.data_type == "f" and result.data_type != "str":
+                formulas.append((i, j, str(getattr(source.value, "text", "") or source.value)))
     # XlsxWriter saves 0 as every result and asks the spreadsheet to calculate on opening.
-    placeholders = all(rows[i][j] == "0" for i, j, _ in formulas) and _asks_to_calculate(data)
+    settings = zipfile.Path(io.BytesIO(data), "xl/workbook.xml")
+    asks = settings.exists() and b'fullCalcOnLoad="1"' in settings.read_bytes()
+    placeholders = asks and all(rows[i][j] == "0" for i, j, _ in formulas)
     for i, j, formula in formulas:
         if placeholders or not rows[i][j]:
             rows[i][j] = "=" + formula.removeprefix("=")
-
-
-def _asks_to_calculate(data: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        name = "xl/workbook.xml"
-        return name in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read(name)
 
 
 def _fill_down(rows: list[list[str]], area: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,12 @@ _LEAST_NOISE = 1e-11  # share of the response that stands in for the noise of an
 _PLATEAU = 3e-3  # share of the change that the slope predicts, below which a parameter is inert
 _POOR_FIT, _GOOD_FIT = 0.5, 0.9  # shares of the variation explained
 _PATTERNED = 0.4  # correlation of neighbouring residuals that suggests a wrong optimum
+# Gross outliers, such as a slipped decimal point.
+_SUSPECT = 0.05  # chance of so large a residual among all the rows, below which a refit is made
+_GROSS = 1e-4  # the same chance after the refit, below which the row may be an outlier
+_APART = 8.0  # times the largest residual of the rest; unequal noise seldom leaves such a gap
+_MOST_OUTLIERS = 3  # more than these are a feature of the noise
+_LEAST_DOF = 3  # that the other rows must keep, to show their own noise
 
 
 def linear_mask(problem: Problem) -> Array:
@@ -146,9 +153,14 @@ class Optima:
         return np.sqrt(np.einsum("...ii->...i", self.unit_cov) * self.variance[..., None])
 
     @property
+    def determined(self) -> Array:
+        """Converged and unique."""
+        return self.converged & ~self.undetermined.any(-1)
+
+    @property
     def sound(self) -> Array:
         """Converged, unique, and better than a constant."""
-        return self.converged & ~self.undetermined.any(-1) & ~self.constant
+        return self.determined & ~self.constant
 
     def __getitem__(self, which: int | Array | list[int]) -> Optima:
         return Optima(*(getattr(self, field.name)[which] for field in fields(self)))
@@ -204,9 +216,8 @@ def _descend(problem: Problem, start: Array, held: Array | None = None) -> Solut
 def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Optima:
     theta = theta.copy()
     mean, jacobian = problem.linearize(theta)
-    residual, factor = problem.family.working_rows(problem.y, mean)
-    residual *= problem.root_precision
-    jacobian *= (factor * problem.root_precision)[..., None]
+    residual = (problem.y - mean) * problem.root_precision
+    jacobian *= problem.root_precision[..., None]
     rss = np.einsum("di,di->d", residual, residual)
     lengths = np.sqrt(np.einsum("dij,dij->dj", jacobian, jacobian))
     broken = ~np.isfinite(rss + lengths.sum(-1))
@@ -309,6 +320,48 @@ def is_structural(problem: Problem, optimum: Optima) -> bool:
         jacobian = sample.linearize(points)[1][..., ~optimum.inert]
         scale = divide(1, np.linalg.norm(jacobian, axis=1))
     return bool(decompose(jacobian, scale, cutoff=1e-5).rank.max() <= optimum.rank)
+
+
+class Outliers(NamedTuple):
+    """Some rows, and the fit of the others."""
+
+    rows: Array
+    theta: Array
+    rss: float
+
+
+def gross_outliers(problem: Problem, optimum: Optima) -> Outliers:
+    """The rows of one data set that lie far from a curve that fits all the others."""
+    rows: list[int] = []
+    found = Outliers(np.array(rows, np.intp), optimum.theta, float(optimum.rss))
+    if optimum.exact or not np.isfinite(optimum.rss):
+        return found
+    n, precision = problem.n_rows, np.ones(problem.y.shape) * problem.root_precision**2
+    while len(rows) < _MOST_OUTLIERS and (dof := int(optimum.dof) - len(rows) - 1) >= _LEAST_DOF:
+        leverage = ((optimum.jacobian @ optimum.unit_cov) * optimum.jacobian).sum(-1)
+        falls = divide(optimum.residual**2, (1 - leverage).clip(min=1e-9))
+        worst = np.argsort(-falls)[: max(1, min(_MOST_OUTLIERS - len(rows), dof // _LEAST_DOF))]
+        # Several outliers hide one another, so the noise is judged without each number of them.
+        left = (optimum.rss - np.cumsum(falls[worst])).clip(min=0)
+        k = np.arange(worst.size)
+        chance = special.fdtrc(1, dof - k, divide(falls[worst] * (dof - k), left, np.inf))
+        if not (n * chance < _SUSPECT / 10.0**k).any():
+            break
+        rows.append(int(worst[0]))
+        precision[0, rows] = 0
+        rest = replace(problem, precision=precision.copy())
+        optimum = settle(rest, optimum.theta[None])[0]
+        if not optimum.converged or optimum.exact:
+            break
+        slopes = problem.linearize(optimum.theta[None])
+        root = np.broadcast_to(problem.root_precision, problem.y.shape)[0, rows]
+        away = (problem.y - slopes[0])[0, rows] * root
+        jacobian = slopes[1][0, rows] * root[:, None]
+        nearest = (away**2 / (1 + ((jacobian @ optimum.unit_cov) * jacobian).sum(-1))).min()
+        unlikely = n * special.fdtrc(1, dof, nearest * dof / optimum.rss) < _GROSS
+        if unlikely and nearest > (_APART * np.abs(optimum.residual).max()) ** 2:
+            found = Outliers(np.sort(rows), optimum.theta, float(optimum.rss))
+    return found
 
 
 def pooled(problem: Problem) -> Problem:

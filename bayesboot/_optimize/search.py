@@ -2,13 +2,23 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from bayesboot._arrays import Array, divide, positions_by_code
-from bayesboot._optimize.optimum import Optima, Projection, linear_mask, pooled, settle, settle_each
+from bayesboot._optimize.equivalents import Aliases, Symmetries, aliased, has_pole, traded
+from bayesboot._optimize.optimum import (
+    Optima,
+    Projection,
+    gross_outliers,
+    is_structural,
+    linear_mask,
+    pooled,
+    settle,
+    settle_each,
+)
 from bayesboot._optimize.problem import Problem
 
 _MOST_ROWS, _ROWS_PER_PARAMETER = 300, 20  # a subset this large locates an optimum as all rows do
@@ -24,6 +34,7 @@ _SAME_POINT = 1e-2  # relative distance within which two rough descents found on
 _TIE, _TIE_FLOORS = 1e-7, 1e4  # finished descents tie within this share, plus this much rounding
 _MOST_SETTLED = 2_000_000  # elements in the Jacobians of the points that are finished: 16 MB
 _PILOTS = 6  # of many data sets without a start, these are searched to give the others theirs
+_POLE_GAIN = 0.5  # a pole among the rows must leave under this share of the sum of squares
 _ABOUT_EQUAL = 4.0  # residual variances; the 95% point of a likelihood ratio, rounded
 
 
@@ -122,39 +133,6 @@ def _into_bounds(values: Array, lower: float, upper: float, rng: Generator) -> A
         redraw = (values <= lower) | (values >= upper) | (rng.random(values.size) < 0.2)
         values = np.where(redraw, rng.uniform(lower, upper, values.size), values)
     return values
-
-
-class Turns(NamedTuple):
-    """For each of some points, how a curve's sines and cosines turn over the rows."""
-
-    aliased: Array  # by more than π from row to row, on average: past Nyquist's limit
-    largest: Array  # angle
-
-
-class Aliases:
-    """Tells the plainest of the equivalent optima of one data set from the others."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._angles = problem.curve.angles
-        if self._angles is not None:
-            columns = problem.columns[:, 0]
-            self._gaps = max([1, *(np.unique(column).size - 1 for column in columns)])
-            ends = np.r_[0, columns.argmin(1), columns.argmax(1)]
-            self._problem = problem.rows(ends)
-
-    def __call__(self, theta: Array) -> Turns:
-        """At points (m, p)."""
-        if self._angles is None:
-            return Turns(np.zeros(len(theta), bool), np.zeros(len(theta)))
-        problem = self._problem
-        index = problem.index
-        arguments = theta.T[:, :, None] if index is None else theta[:, index].swapaxes(0, 1)
-        angles = self._angles.evaluate([*arguments, *problem.columns])
-        shape = (len(theta), problem.n_rows)
-        stacked = np.nan_to_num([np.broadcast_to(a, shape) for a in angles], posinf=0, neginf=0)
-        with np.errstate(over="ignore"):
-            aliased = (np.ptp(stacked, axis=-1) > np.pi * self._gaps).any(0)
-        return Turns(aliased, np.abs(stacked).max((0, 2)))
 
 
 def search(problem: Problem, start: Array, *, pinned: bool = False) -> Array:
@@ -271,6 +249,7 @@ class Detour:
     restarted: bool = False  # the user's start was set aside
     better: tuple[Array, float] | None = None  # than the optimum that the user's start leads to
     rivals: list[tuple[Array, float]] = field(default_factory=list)  # about as good
+    trade: tuple[tuple[int, int], Array, float] | None = None  # two parameters, and where they swap
 
 
 def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detour]]:
@@ -279,7 +258,7 @@ def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detou
     missing = np.isnan(start)
     if (missing == missing[0]).all():
         return _find_alike(problem, start)
-    optima, detours = _unfitted(problem), {}
+    optima, detours = _unfitted(problem), dict[int, Detour]()
     patterns, codes = np.unique(missing, axis=0, return_inverse=True)
     for sets in positions_by_code(codes.ravel(), len(patterns)):
         optima[sets], found = _find_alike(problem.sets(sets), start[sets])
@@ -337,11 +316,20 @@ def _searched(problem: Problem, start: Array, *, pinned: bool = False) -> list[O
     points = points[: max(2, _MOST_SETTLED // (problem.n_rows * problem.n_parameters))]
     if not len(points):
         return []
+    symmetries = Symmetries(problem)
+    if problem.curve.angles is not None:  # the rounding of a huge phase must not pass for a fit
+        points = np.array([symmetries.wrapped(p, symmetries.periods(p)) for p in points])
     found = settle_each(problem, points)
+    fast = aliased(problem, found.theta)
+    best = int(found.rss.argmin())
+    if fast[best] and problem.curve.angles is None:  # the search could not steer clear of aliases
+        found = settle_each(
+            problem, np.vstack([found.theta, symmetries.unfolded(found.theta[best])])
+        )
+        fast = aliased(problem, found.theta)
     # An alias is only of interest where it fits clearly better than anything plain.
-    aliased = Aliases(problem)(found.theta).aliased
-    plain = found.rss[found.converged & ~aliased].min(initial=np.inf)
-    wanted = ~aliased | (_tie(problem, found.rss + 2 * _ABOUT_EQUAL * found.variance) < plain)
+    plain = found.rss[found.converged & ~fast].min(initial=np.inf)
+    wanted = ~fast | (_tie(problem, found.rss + 2 * _ABOUT_EQUAL * found.variance) < plain)
     return [found[i] for i in np.flatnonzero(wanted).tolist()]
 
 
@@ -350,10 +338,11 @@ def _reconsider(problem: Problem, start: Array, own: Optima, guided: bool) -> tu
     partial = not guided and not np.isnan(start[~linear_mask(problem)]).all()
     if partial:
         own = _choose(problem, [own, *_searched(problem, start, pinned=True)], start)
+        own = _plain(problem, own, start)
         if own.sound and not own.doubtful:
             return own, Detour()
-    found = _searched(problem, start)
-    best = _choose(problem, [own, *found], start)
+    found = _credible(problem, [own, *_searched(problem, start)])
+    best = _plain(problem, _choose(problem, found, start), start)
     detour = Detour()
     if guided or partial:
         gain = divide(own.rss - best.rss, best.variance + problem.floor[0], np.inf)
@@ -361,13 +350,60 @@ def _reconsider(problem: Problem, start: Array, own: Optima, guided: bool) -> tu
             if gain > _ABOUT_EQUAL and best.converged:
                 detour.better = (best.theta, float(best.rss))
             best = own
+        elif own.determined and not best.determined and not is_structural(problem, best):
+            best = own  # and not an optimum at infinity
         elif own.converged and gain < (1e-3 if not best.sound else -1e-3):
             best = own
         else:
             detour.restarted = True
     if detour.better is None and best.sound:
-        detour.rivals = _rivals(problem, best, found, mirrors=not (guided or partial))
+        if not (guided or partial):  # a start has already chosen
+            detour.trade = _trade(problem, best, found)
+        if detour.trade is None:
+            detour.rivals = _rivals(problem, best, found)
     return best, detour
+
+
+def _credible(problem: Problem, found: list[Optima]) -> list[Optima]:
+    """The optima, less those that owe their lead to chasing outliers or noise.
+
+    A pole among the rows, or a spike, can reach any single row. It must fit the rest as well.
+    """
+    ordered = sorted((o for o in found if o.converged), key=lambda o: float(o.rss))
+    regular = [o for o in ordered if o.determined and not has_pole(problem, o.theta)]
+    for other in [*regular[:1], *(o for o in regular[1:] if o is found[0])]:
+        leader = ordered[0]
+        if other.rss <= _tie(problem, leader.rss):
+            continue
+        outliers = gross_outliers(problem, other)
+        rest = np.delete(leader.residual, outliers.rows)
+        chases = outliers.rows.size and outliers.rss < rest @ rest
+        if chases or (has_pole(problem, leader.theta) and leader.rss > _POLE_GAIN * other.rss):
+            return [o for o in found if o.rss >= other.rss]
+    return found
+
+
+def _plain(problem: Problem, optimum: Optima, start: Array) -> Optima:
+    """The plainest way to write an optimum, unless it turns a sign that the user gave."""
+    if not optimum.converged:
+        return optimum
+    theta = Symmetries(problem).plain(optimum.theta)
+    if (theta == optimum.theta).all() or ((theta * start < 0) & (optimum.theta * start > 0)).any():
+        return optimum
+    plain = settle(problem, theta[None])[0]
+    return plain if plain.converged and plain.rss <= _tie(problem, optimum.rss) else optimum
+
+
+def _trade(
+    problem: Problem, best: Optima, found: list[Optima]
+) -> tuple[tuple[int, int], Array, float] | None:
+    """Two parameters that can trade places, and the best optimum at which they do."""
+    points = Symmetries(problem).exchanged(best.theta)
+    mirrors = [replace(best, theta=point) for point in points]
+    for other in sorted([*found, *mirrors], key=lambda o: float(o.rss)):
+        if other.sound and (pair := traded(problem, best, other)):
+            return pair, other.theta, float(other.rss)
+    return None
 
 
 def _tie(problem: Problem, rss: Array | float) -> Array:
@@ -403,17 +439,18 @@ def _choose(problem: Problem, found: list[Optima], start: Array) -> Optima:
     return min((o for o in converged if o.rss <= limit), key=preference)
 
 
-def _rivals(
-    problem: Problem, best: Optima, found: list[Optima], *, mirrors: bool
-) -> list[tuple[Array, float]]:
-    """Other optima that fit about as well. A start has already chosen among mirror images."""
-    seen, rivals = [best.theta], []
+def _rivals(problem: Problem, best: Optima, found: list[Optima]) -> list[tuple[Array, float]]:
+    """Optima that fit about as well, with another curve."""
+    seen, rivals = [best], []
     apart = best.std_error + 1e-6 * np.abs(best.theta) + best.scale
     for o in found:
         close = o.rss <= _tie(problem, best.rss + _ABOUT_EQUAL * best.variance)
-        mirror = best.rss <= _tie(problem, o.rss) and o.rss <= _tie(problem, best.rss)
-        distinct = all((np.abs(o.theta - theta) > apart).any() for theta in seen)
-        if o.sound and close and distinct and (mirrors or not mirror):
-            seen.append(o.theta)
-            rivals.append((o.theta, float(o.rss)))
+        distinct = all(
+            (np.abs(o.theta - known.theta) > apart).any()
+            and ((o.residual - known.residual) ** 2).sum() > _tie(problem, _SAME_FIT * best.rss)
+            for known in seen
+        )
+        if o.sound and close and distinct:
+            seen.append(o)
+            rivals.append((Symmetries(problem).plain(o.theta), float(o.rss)))
     return rivals

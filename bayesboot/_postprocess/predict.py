@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesboot._arguments import Seed, check_choice, resolve_seed
 from bayesboot._arrays import Array, positions_by_code
+from bayesboot._curves.curve import Curve
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, warn
 from bayesboot._intervals.methods import FAILED_SHARE
@@ -17,7 +18,8 @@ from bayesboot._postprocess.derive import repair
 from bayesboot._postprocess.interval import interval_inputs
 from bayesboot._postprocess.migration import ensure_calibrated, fitted_levels
 from bayesboot._postprocess.residuals import noise_is_unequal
-from bayesboot._regression.regression import Design, Regression, codes_among
+from bayesboot._regression.predictors import codes_among, shown
+from bayesboot._regression.regression import Design, Regression
 from bayesboot._results.container import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS, Result, provenance
 from bayesboot._results.record import Record, Scalars, Terms, flat_draws
 
@@ -39,9 +41,9 @@ def check_origin(regression: Regression, record: Record) -> None:
             f"This result is not of this model: it comes from {settings['model']!r}, with "
             f"fixed={settings.get('fixed')}. Pass the result of sample(model)."
         )
-    for name, group in regression.groups.items():
-        found = record.raw().coords.get(regression.stored_names[name])
-        if found is None or not np.array_equal(found, group.levels):
+    for name, levels in regression.coords.items():
+        found = record.raw().coords.get(name)
+        if found is None or not np.array_equal(found, levels):
             raise ValueError(f"The result and the model have different levels of {name!r}.")
     observed = record.groups.get("observed_data", xr.Dataset()).get(
         regression.stored_names[regression.response]
@@ -54,7 +56,8 @@ def levels_of_rows(record: Record, design: Design) -> Array:
     """The position in the result of each new row's `by` level."""
     if (dim := record.settings["by_dim"]) is None:
         return np.zeros(len(design.frame), np.intp)
-    return codes_among(design.frame, record.settings["by"], np.atleast_1d(record.raw()[dim].values))
+    columns = record.settings.get("by_columns", [record.settings["by"]])
+    return codes_among(design.frame, columns, np.atleast_1d(record.raw()[dim].values))
 
 
 def _check_residuals(record: Record, known: Problem, theta: Array, fit: int) -> None:
@@ -95,6 +98,15 @@ def _in_context(new: Problem, known: Problem, theta: Array) -> tuple[Problem, Ar
     return merged, place[n:]
 
 
+def _curves_with_gaps(regression: Regression, record: Record) -> dict[int, Curve]:
+    """By their place in the result, the curves of `by` levels that pass through dropped rows."""
+    columns = record.settings.get("by_columns")
+    if regression.gaps is None or not columns or columns[0] not in regression.frame.names:
+        return {}
+    levels = np.atleast_1d(record.raw()[record.settings["by_dim"]].values)
+    return {k: part.curve for k, part in regression.gaps.by_level(columns, levels).items()}
+
+
 def curves_at(regression: Regression, record: Record, design: Design, level: Array) -> Curves:
     """Evaluate the curve at both kinds of draws, and at the estimate with its gradient."""
     names = record.settings["parameters"]
@@ -118,13 +130,16 @@ def curves_at(regression: Regression, record: Record, design: Design, level: Arr
     gradient = np.zeros((n, position.shape[1] + 1))
     whole = design.problem(regression)
     fitted = positions_by_code(fitted_levels(record) + 1, levels + 1)[1:]
-    for scalars, rows, own in zip(position, positions_by_code(level, levels), fitted, strict=True):
+    curves = _curves_with_gaps(regression, record)
+    parts = zip(position, positions_by_code(level, levels), fitted, strict=True)
+    for place, (scalars, rows, own) in enumerate(parts):
         if not rows.size:
             continue
         theta, centre = points[scalars].T, parameters.estimate[None, scalars]
         known = regression.problem.rows(own)
+        known = replace(known, curve=curves.get(place, known.curve))
         _check_residuals(record, known, centre, fit[scalars[0]])
-        problem, wanted = _in_context(whole.rows(rows), known, centre)
+        problem, wanted = _in_context(replace(whole.rows(rows), curve=known.curve), known, centre)
         value, jacobian = problem.linearize(centre)
         estimate[rows], gradient[rows, :-1] = value[0, wanted], jacobian[0, wanted]
         width = max(2**18 // problem.n_rows, 1)
@@ -177,7 +192,7 @@ def predict(
         messages += notes
     else:
         record.store(group, labelled(curves.mean.draws), labelled(curves.calibrated))
-        estimate = xr.DataArray(curves.mean.estimate, {dim: design.frame.kept}, name=name)
+        estimate = xr.DataArray(curves.mean.estimate, {dim: design.frame.coordinate}, name=name)
         record.register(estimate, curves.mean.terms, group=group)
     if log_likelihood:
         messages += _add_log_likelihood(regression, record, name)
@@ -209,20 +224,20 @@ def _dataset(record: Record, name: str, draws: Array, dim: str, design: Design) 
     coords = {key: record.raw()[key].values for key in SAMPLE_DIMS}
     values = np.ascontiguousarray(draws.T).reshape(*map(len, coords.values()), -1)
     variables = {name: ((*SAMPLE_DIMS, dim), values)}
-    return xr.Dataset(variables, {**coords, dim: design.frame.kept}, provenance())
+    return xr.Dataset(variables, {**coords, dim: design.frame.coordinate}, provenance())
 
 
 def _constants(regression: Regression, record: Record, design: Design, dim: str) -> xr.Dataset:
     stored = regression.stored_names
-    columns = {stored[k]: v for k, v in zip(regression.predictors, design.columns, strict=True)}
-    labelled = {name: stored[name] for name in regression.groups}
-    if record.settings["by"] is not None:
-        labelled[record.settings["by"]] = record.settings["by_dim"]
-    for name, key in labelled.items():
-        labels = design.frame.labels(name)
+    columns = {stored[k]: v for k, v in shown(regression.inputs, design.columns).items()}
+    labelled = {stored[name]: [name] for name in regression.groups}
+    if (by := record.settings["by"]) is not None:
+        labelled[record.settings["by_dim"]] = record.settings.get("by_columns", [by])
+    for key, names in labelled.items():
+        labels = design.frame.joint_labels(names)
         columns[key] = labels.levels[labels.codes]
     variables = {key: (dim, column) for key, column in columns.items()}
-    return xr.Dataset(variables, {dim: design.frame.kept}, provenance())
+    return xr.Dataset(variables, {dim: design.frame.coordinate}, provenance())
 
 
 def _add_log_likelihood(regression: Regression, record: Record, name: str) -> list[Finding]:

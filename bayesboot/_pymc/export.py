@@ -16,8 +16,8 @@ from bayesboot._optimize.optimum import Optima
 from bayesboot._pymc.priors import WIDTH, Gaussian, Unknown, add_variables
 from bayesboot._pymc.program import uncompiled
 from bayesboot._regression.fit import optimum_of
+from bayesboot._regression.parameters import by_parameter
 from bayesboot._regression.regression import Regression
-from bayesboot._regression.specification import by_parameter
 from bayesboot._results.container import ROW_DIM, storable
 
 _RENAMED = {"power": "pow", "expit": "sigmoid", "digamma": "psi"}  # in PyTensor
@@ -96,14 +96,14 @@ def to_pymc(regression: Regression, priors: Mapping[str, Any] | None) -> Any:
         )
     given = by_parameter("priors", priors, [u.name for u in unknowns], regression.predictors)
     optima, notes = optimum_of(regression)
-    optimum, stored = optima[0], regression.stored_names
+    optimum = optima[0]
     gaussian = _approximation(regression, optimum)
-    coords = {stored[name]: group.levels.tolist() for name, group in regression.groups.items()}
-    coords[ROW_DIM] = regression.frame.kept.tolist()
+    coords = {dim: levels.tolist() for dim, levels in regression.coords.items()}
+    coords[ROW_DIM] = regression.frame.coordinate.tolist()
     with uncompiled(), pm.Model(coords=coords, model=None) as model:
         variables = add_variables(unknowns, given, gaussian, coords)
         _likelihood(regression, optimum, variables)
-    warn(*notes)
+    warn(*regression.notes, *notes)
     if optimum.exact and regression.noise_name not in given:
         warn(of_pymc.EXACT_FIT_EXPORTED(noise=regression.noise_name))
     return model
@@ -112,8 +112,14 @@ def to_pymc(regression: Regression, priors: Mapping[str, Any] | None) -> Any:
 def _unknowns(regression: Regression) -> list[Unknown]:
     unknowns, first = [], 0
     for p in regression.parameters:
-        dims = () if p.group is None else (regression.stored_names[p.group],)
-        unknowns.append(Unknown(p.name, first + np.arange(p.start.size), dims, (p.lower, p.upper)))
+        dims = () if p.group is None else (regression.dims[p.name],)
+        if len({*zip(p.lower, p.upper, strict=True)}) > 1:
+            raise ValueError(
+                f"The levels of {p.name!r} have different bounds, which to_pymc cannot export. "
+                "Give them the same bounds, and put the difference into priors=."
+            )
+        bounds = float(p.lower[0]), float(p.upper[0])
+        unknowns.append(Unknown(p.name, first + np.arange(p.start.size), dims, bounds))
         first += p.start.size
     return [*unknowns, Unknown(regression.noise_name, np.array([first]), (), (0.0, np.inf))]
 
@@ -154,8 +160,8 @@ def _likelihood(regression: Regression, optimum: Optima, variables: dict[str, An
     for p, unknown in zip(regression.parameters, _unknowns(regression), strict=False):
         variable, estimate = variables[p.name], optimum.theta[unknown.scalars]
         if p.group is not None:
-            codes = regression.groups[p.group].codes
-            index = data(storable(f"{stored[p.group]}_index", taken), codes)
+            codes = p.slot[regression.groups[p.group].codes]
+            index = data(storable(f"{regression.dims[p.name]}_index", taken), codes)
             variable, estimate = variable[index], estimate[codes]
         arguments.append(variable)
         at.append(estimate)

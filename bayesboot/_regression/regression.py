@@ -7,28 +7,41 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesboot._arguments import check_choice
 from bayesboot._arrays import Array
 from bayesboot._curves.curve import Curve
 from bayesboot._curves.expression import ExpressionCurve
-from bayesboot._curves.function import Caller, curve_of_function
-from bayesboot._diagnostics.warning import listing, message, printable, quoted
+from bayesboot._curves.function import FunctionCurve
+from bayesboot._diagnostics.warning import Finding, listing, message, printable
 from bayesboot._families.family import Family
 from bayesboot._families.normal import Normal
-from bayesboot._formula.graph import Graph
-from bayesboot._io.frame import Frame, Labels, column_names, column_units, require_column
+from bayesboot._formula.graph import Expression, Graph
+from bayesboot._io.frame import (
+    PARTS,
+    Frame,
+    Labels,
+    column_names,
+    column_units,
+    position_of,
+    require_column,
+)
 from bayesboot._io.quantities import without_units
 from bayesboot._optimize.problem import Problem
-from bayesboot._regression.specification import (
-    Parameter,
-    Specification,
-    by_parameter,
-    finite,
-    free_parameters,
-    specify,
+from bayesboot._regression.gaps import Gaps
+from bayesboot._regression.parameters import Parameter, Parameters, parameters_of, wholly_fixed
+from bayesboot._regression.predictors import (
+    Matrix,
+    Predictor,
+    codes_among,
+    holds_text,
+    matrices_in,
+    read_columns,
+    shown,
+    split_matrices,
 )
+from bayesboot._regression.signature import FunctionModel
+from bayesboot._regression.specification import Specification, check_roles, specify
 from bayesboot._results.container import storable
 
 
@@ -38,7 +51,7 @@ class Regression:
 
     text: str
     response: str
-    predictors: tuple[str, ...]
+    inputs: tuple[Predictor, ...]
     parameters: tuple[Parameter, ...]
     fixed: dict[str, float]
     curve: Curve  # of the parameters, then the predictors
@@ -49,11 +62,37 @@ class Regression:
     sigma: Array | None  # relative standard deviations
     sigma_column: str | None
     groups: dict[str, Labels]  # of the columns that parameters differ by
+    matrices: dict[str, Matrix]  # arguments of a function that hold several predictors
+    gaps: Gaps | None  # if rows were dropped that a function may need
+    notes: list[Finding]  # about the model as it was written
+    labels: list[str]  # of the free scalars
+    row_labels: Array
+    constants: dict[str, Array]  # the columns in use beside the response, as the user knows them
 
     @cached_property
-    def labels(self) -> list[str]:
-        """A label for each free scalar."""
-        return [label for parameter in self.parameters for label in parameter.labels]
+    def predictors(self) -> tuple[str, ...]:
+        """The name of each of the `columns`."""
+        return tuple(predictor.name for predictor in self.inputs)
+
+    @cached_property
+    def dims(self) -> dict[str, str]:
+        """The dimension in a result of each parameter with levels.
+
+        It is named after the column, unless another parameter has more of that column's levels.
+        """
+        dims, owners = {}, dict[str, list[str]]()
+        for p in sorted(self.parameters, key=lambda p: -p.start.size):
+            if p.group is not None and p.levels is not None:
+                dim = self.stored_names[p.group]
+                if owners.setdefault(dim, p.levels.tolist()) != p.levels.tolist():
+                    dim = storable(f"{p.name}_{dim}", {*self.stored_names.values(), *self.labels})
+                dims[p.name] = dim
+        return dims
+
+    @cached_property
+    def coords(self) -> dict[str, Array]:
+        """The levels along each of the `dims`."""
+        return {self.dims[p.name]: p.levels for p in self.parameters if p.levels is not None}
 
     @cached_property
     def start(self) -> Array:
@@ -71,7 +110,7 @@ class Regression:
         """The name in a result of the response and of each column, clear of all the others."""
         taken = {self.noise_name, *self.fixed, *(parameter.name for parameter in self.parameters)}
         stored: dict[str, str] = {}
-        for name in dict.fromkeys([self.response, *self.frame.names]):
+        for name in dict.fromkeys([self.response, *self.frame.names, *self.predictors]):
             stored[name] = storable(name, taken)
             taken.add(stored[name])
         return stored
@@ -83,8 +122,8 @@ class Regression:
         first = np.cumsum([0, *(parameter.start.size for parameter in self.parameters)])
         return np.array(
             [
-                np.full(n, offset) if parameter.group is None else offset + codes[parameter.group]
-                for offset, parameter in zip(first, self.parameters, strict=False)
+                np.full(n, offset) if p.group is None else offset + p.slot[codes[p.group]]
+                for offset, p in zip(first, self.parameters, strict=False)
             ]
         )
 
@@ -95,7 +134,7 @@ class Regression:
         argument = np.repeat(
             np.arange(len(self.parameters)), [p.start.size for p in self.parameters]
         )
-        lower, upper = np.array([(p.lower, p.upper) for p in self.parameters])[argument].T
+        lower, upper = np.hstack([(p.lower, p.upper) for p in self.parameters])
         precision = None if sigma is None else sigma**-2.0
         return Problem(
             self.curve, self.family, columns, y, precision, lower, upper, argument, index
@@ -110,8 +149,10 @@ class Regression:
 
     def describe_rows(self, rows: Array) -> str:
         """Name some rows, with the predictors of the first."""
-        values = zip(self.predictors, self.columns[:, rows[0]], strict=True)
-        text = ", ".join(f"{printable(name)}={value:g}" for name, value in values)
+        values = shown(self.inputs, self.columns[:, rows[0]]).items()
+        text = printable(
+            ", ".join(f"{k}={v:{'' if isinstance(v, str) else 'g'}}" for k, v in values)
+        )
         first = "the first has " * (rows.size > 1)
         return self.frame.rows(rows) + (f" ({first}{text})" if text else "")
 
@@ -141,19 +182,89 @@ def build_regression(
         without_units(name, given, column_units(data))
         for name, given in {"start": start, "bounds": bounds, "fixed": fixed}.items()
     )
-    specified = specify(spec, names, response)
-    fixed = by_parameter("fixed", fixed, specified.parameters, names)
-    fixed = {name: finite(f"The fixed value of {name!r}", v) for name, v in fixed.items()}
-    grouped = [g for name, g in specified.parameters.items() if g is not None and name not in fixed]
+    specified = specify(spec, names, response, start)
+    notes, matrices = check_roles(specified, sigma), {}
+    if specified.function is not None:
+        matrices = matrices_in(data, specified.predictors, response)
+    used = [
+        k
+        for name in specified.predictors
+        for k in (matrices[name].names if name in matrices else [name])
+    ]
+    constant = wholly_fixed(fixed)
+    levelled = {k: None if k in constant else group for k, group in specified.parameters.items()}
+    grouped = [group for group in levelled.values() if group is not None]
+    tested = [test.name for test in specified.tests]
     if isinstance(sigma, str):
         require_column(sigma, names, "sigma")
-    numeric = [*specified.left.inputs, *specified.predictors]
-    frame = Frame(data, [*numeric, *grouped, *([sigma] if isinstance(sigma, str) else [])])
-    frame = complete_rows(frame, numeric, grouped, sigma, drop=missing == "drop")
+    noise = [sigma] if isinstance(sigma, str) else []
+    whole = Frame(
+        split_matrices(data, matrices), [*specified.left.inputs, *used, *grouped, *tested, *noise]
+    )
+    if whole.is_complex(specified.response):
+        whole = _in_parts(whole, specified)
+    text = [name for name in used if specified.function and holds_text(whole, name)]
+    numeric = [name for name in used if name not in text]
+    frame = complete_rows(
+        whole,
+        [*specified.left.inputs, *numeric],
+        [*text, *tested, *grouped],
+        sigma,
+        drop=missing == "drop",
+    )
     groups = {name: frame.labels(name) for name in grouped}
-    levelled = {name: None if name in fixed else g for name, g in specified.parameters.items()}
-    parameters = free_parameters(levelled, groups, start, bounds, fixed, specified.defaults, names)
-    size = sum(parameter.start.size for parameter in parameters)
+    levels = {name: None if g is None else groups[g].levels for name, g in levelled.items()}
+    parameters = parameters_of(
+        levelled, levels, specified.start, bounds, fixed, specified.defaults, names
+    )
+    _check_size(sum(parameter.start.size for parameter in parameters.free), frame)
+    held = [group for name, group in levelled.items() if group and name in parameters.held]
+    inputs = _inputs(whole, numeric, [*text, *tested, *held])
+    columns = read_columns(inputs, frame)
+    curve: Curve
+    if specified.right is not None:
+        expression = _by_position(specified.right, specified, parameters, inputs)
+        curve, gaps = ExpressionCurve(expression, len(parameters.free)), None
+    else:
+        curve, gaps = _function_curve(specified, parameters, inputs, matrices, whole, frame)
+    relative = relative_sd(frame, sigma)
+    constants = shown(inputs, columns) | {k: g.levels[g.codes] for k, g in groups.items()}
+    constants |= {name: frame.numbers(name) for name in noise}
+    regression = Regression(
+        specified.text,
+        specified.response,
+        inputs,
+        parameters.free,
+        parameters.fixed,
+        curve,
+        Normal(),
+        frame,
+        columns,
+        _response(specified, frame),
+        relative,
+        sigma if isinstance(sigma, str) else None,
+        groups,
+        matrices,
+        gaps,
+        notes,
+        [label for parameter in parameters.free for label in parameter.labels],
+        frame.coordinate,
+        constants,
+    )
+    _check_start(regression)
+    return regression
+
+
+def _in_parts(frame: Frame, specified: Specification) -> Frame:
+    if specified.function is None:
+        raise TypeError(
+            f"The response {specified.response!r} holds complex numbers, and a formula is real. "
+            "Write the model as a function that returns complex numbers."
+        )
+    return frame.in_parts(specified.response)
+
+
+def _check_size(size: int, frame: Frame) -> None:
     if len(frame) <= size:
         raise ValueError(
             message(
@@ -164,24 +275,17 @@ def build_regression(
                 rows=f"{len(frame)} row{'s' * (len(frame) != 1)}",
             )
         )
-    columns = np.reshape([frame.numbers(name) for name in specified.predictors], (-1, len(frame)))
-    regression = Regression(
-        specified.text,
-        specified.response,
-        specified.predictors,
-        parameters,
-        fixed,
-        _curve(specified, parameters, fixed, columns),
-        Normal(),
-        frame,
-        columns,
-        _response(specified, frame),
-        relative_sd(frame, sigma),
-        sigma if isinstance(sigma, str) else None,
-        groups,
-    )
-    _check_start(regression)
-    return regression
+
+
+def _inputs(frame: Frame, numeric: list[str], coded: list[str]) -> tuple[Predictor, ...]:
+    inputs = [Predictor(name, name) for name in numeric]
+    for name in dict.fromkeys(coded):
+        levels = frame.without(frame.missing(name)).labels(name).levels
+        own = storable(f"{name}_level", frame.names) if name in numeric else name
+        inputs.append(Predictor(own, name, levels))
+    if frame.parted:
+        inputs.append(Predictor(storable("part", frame.names), None, PARTS))
+    return tuple(inputs)
 
 
 def complete_rows(
@@ -192,7 +296,7 @@ def complete_rows(
     if sigma is not None:
         values[frame.series(sigma, "sigma")[0]] = frame.numbers(sigma, "sigma")
     gaps = {name: np.isnan(column) for name, column in values.items()}
-    gaps |= {f"Column {name!r}": frame.series(name)[1].isna().to_numpy() for name in labels}
+    gaps |= {f"Column {name!r}": frame.missing(name) for name in labels}
     for name, gap in gaps.items():
         if gap.any() and not drop:
             text = "{name} is missing (NaN) at {rows}."
@@ -229,26 +333,67 @@ def _response(specified: Specification, frame: Frame) -> Array:
     return y
 
 
-def _curve(
+def _by_position(
+    expression: Expression,
     specified: Specification,
-    parameters: tuple[Parameter, ...],
-    fixed: dict[str, float],
-    columns: Array,
-) -> Curve:
-    names = [parameter.name for parameter in parameters]
-    expression = None
-    if specified.right is not None:
-        graph = Graph()
-        inputs = {name: graph.input(i) for i, name in enumerate([*names, *specified.predictors])}
-        expression = graph.finish(graph.include(specified.right, {**inputs, **fixed}))
-    if specified.function is None:
-        assert expression is not None
-        return ExpressionCurve(expression, len(names))
-    bounds = np.array([(parameter.lower, parameter.upper) for parameter in parameters])
-    given = np.array([parameter.start[0] for parameter in parameters])
+    parameters: Parameters,
+    inputs: tuple[Predictor, ...],
+) -> Expression:
+    """An expression in names, as one in the free parameters and then the predictors."""
+    graph = Graph()
+    names = [p.name for p in parameters.free] + [predictor.name for predictor in inputs]
+    terms: dict[Any, Any] = {name: graph.input(i) for i, name in enumerate(names)}
+    coded = {p.column: (terms[p.name], p.levels) for p in inputs if p.levels is not None}
+
+    def has_level(column: str | None, level: Any) -> Any:
+        code, levels = coded[column]
+        return code.apply("equal", position_of(level, levels, f"Column {column!r}"))
+
+    terms |= {test: has_level(test.name, test.level) for test in specified.tests}
+    for name, values in parameters.held.items():
+        for level, value in values.items():
+            test = has_level(specified.parameters[name], level)
+            terms[name] = test.apply("where", value, terms.get(name, value))
+    return graph.finish(graph.include(expression, parameters.fixed | terms))
+
+
+def _function_curve(
+    specified: Specification,
+    parameters: Parameters,
+    inputs: tuple[Predictor, ...],
+    matrices: dict[str, Matrix],
+    whole: Frame,
+    fitted: Frame,
+) -> tuple[Curve, Gaps | None]:
+    """The curve on the `fitted` rows of a `whole` frame."""
+    assert specified.function is not None
+    free = parameters.free
+    bounds = np.hstack([(parameter.lower, parameter.upper) for parameter in free]).T
+    given = np.array([next(iter(p.start_by.values()), p.start[0]) for p in free])
     point = np.clip(np.where(np.isnan(given), 1.0, given), *bounds.T)
-    caller = Caller(specified.function, names, specified.predictors, fixed)
-    return curve_of_function(caller, expression, point, bounds, columns)
+    model = FunctionModel(
+        specified.function, [p.name for p in free], parameters.fixed, inputs, matrices
+    )
+    if (traced := model.trace()) is not None:
+        traced = _by_position(traced, specified, parameters, inputs)
+    blank = whole.missing([p.column for p in inputs if p.column is not None])
+    columns = np.full((len(inputs), len(whole)), np.nan)
+    columns[:, ~blank] = read_columns(inputs, whole.without(blank))
+    observed, complete = np.isin(whole.kept, fitted.kept), np.isfinite(columns).all(0)
+    try:
+        curve = model.curve(traced, point, bounds, columns[:, observed])
+    except Exception as error:  # the user's own, which comes through unless the rows explain it
+        if (complete != observed).any():  # it may hold an array with a value for each row
+            curve = model.curve(traced, point, bounds, columns[:, complete])
+        else:
+            for predictor in inputs:
+                if predictor.column is not None and isinstance(error, TypeError | ValueError):
+                    whole.numbers(predictor.column)  # it may need numbers where it got text
+            raise
+    if observed.all() or not isinstance(curve, FunctionCurve):
+        return curve, None
+    gaps = Gaps(curve, point, whole, columns, observed)
+    return gaps.curve, gaps
 
 
 def _check_start(regression: Regression) -> None:
@@ -282,15 +427,21 @@ class Design:
     @classmethod
     def new(cls, regression: Regression, data: Any, *, noisy: bool) -> Design:
         """Other rows; if `noisy`, with the relative size of their noise."""
+        data = split_matrices(data, regression.matrices)
         names, sigma = column_names(data), noise_column(regression) if noisy else None
-        used = [*regression.predictors, *regression.groups, *([sigma] if sigma else [])]
+        read = [(p.column, p.levels is None) for p in regression.inputs if p.column is not None]
+        numeric = [name for name, number in read if number]
+        labels = [*(name for name, number in read if not number), *regression.groups]
+        used = [*numeric, *labels, *([sigma] if sigma else [])]
         for name in used:
             require_column(name, names, "The model's column")
         frame = Frame(data, used or names[:1], regression.frame.units)
         if not len(frame):
             raise ValueError("The new data has no rows.")
-        complete_rows(frame, list(regression.predictors), list(regression.groups), sigma, drop=None)
-        columns = np.reshape([frame.numbers(k) for k in regression.predictors], (-1, len(frame)))
+        complete_rows(frame, numeric, labels, sigma, drop=None)
+        if regression.frame.parted:
+            frame = frame.in_parts(regression.response)
+        columns = read_columns(regression.inputs, frame)
         codes = {k: codes_among(frame, k, g.levels) for k, g in regression.groups.items()}
         return cls(frame, columns, relative_sd(frame, sigma), regression.index(codes, len(frame)))
 
@@ -314,17 +465,3 @@ def noise_column(regression: Regression) -> str | None:
             "column, pass that column's name as sigma=, and give the new rows that column too."
         )
     return regression.sigma_column
-
-
-def codes_among(frame: Frame, name: str, levels: Array) -> Array:
-    """The position of each row's label among the fitted `levels`."""
-    found = frame.labels(name)
-    numeric = levels.dtype.kind in "iuf" and found.levels.dtype.kind in "iuf"
-    known, asked = (a if numeric else a.astype(str) for a in (levels, found.levels))
-    positions = pd.Index(known).get_indexer(asked)
-    if (positions < 0).any():
-        raise ValueError(
-            f"Column {name!r} has levels that were not fitted: {quoted(asked[positions < 0])}. "
-            f"The fitted ones are {quoted(levels)}."
-        )
-    return positions[found.codes]

@@ -13,6 +13,7 @@ import xarray as xr
 SAMPLE_DIMS = ("chain", "draw")
 ROW_DIM, NEW_ROW_DIM = "obs", "new_obs"
 PREFIX = "bb_"  # of what a result holds for the package's own use
+_TABLES = "linearization"  # a group, which `unpack` joins to least_squares
 SLASH = "∕"  # stands for "/", which netCDF forbids
 
 # Results, or ArviZ's functions, have dimensions of these names.
@@ -100,12 +101,22 @@ class _TreeForH5netcdf(xr.DataTree):
 
     def to_netcdf(self, *args: Any, engine: Any = None, **options: Any) -> Any:
         """As `xarray.DataTree.to_netcdf`, by default with h5netcdf."""
-        return super().to_netcdf(*args, engine=engine or "h5netcdf", **options)
+        options["engine"] = engine or "h5netcdf"
+        return super().to_netcdf(*args, **options)
+
+
+def _tables_apart(groups: Mapping[str, xr.Dataset]) -> Mapping[str, xr.Dataset]:
+    """Keep the tables from the estimates, whose `to_dataframe` would cross all their dimensions."""
+    fit = groups.get("least_squares", xr.Dataset())
+    names = [k for k, v in fit.variables.items() if any(str(d).startswith(PREFIX) for d in v.dims)]
+    if not names:
+        return groups
+    return {**groups, "least_squares": fit.drop_vars(names), _TABLES: fit[names]}
 
 
 def pack(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
     """The installed ArviZ's own container. Empty groups are left out."""
-    groups = {name: group for name, group in groups.items() if group.data_vars}
+    groups = {name: group for name, group in _tables_apart(groups).items() if group.data_vars}
     if _is_old():
         import arviz
 
@@ -121,10 +132,14 @@ def pack(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
 def unpack(result: Result) -> dict[str, xr.Dataset]:
     """The groups of a container of either generation. They share its arrays."""
     if isinstance(result, xr.DataTree):
-        return {name: node.to_dataset() for name, node in result.children.items()}
-    if isinstance(result, Mapping) and callable(getattr(result, "groups", None)):
-        return {name: result[name].copy() for name in result}
-    raise TypeError(
-        f"Expected a result of sampling (an InferenceData or a DataTree), not "
-        f"{type(result).__name__}. Open a saved one with arviz.from_netcdf."
-    )
+        groups = {name: node.to_dataset() for name, node in result.children.items()}
+    elif isinstance(result, Mapping) and callable(getattr(result, "groups", None)):
+        groups = {name: result[name].copy() for name in result}
+    else:
+        raise TypeError(
+            f"Expected a result of sampling (an InferenceData or a DataTree), not "
+            f"{type(result).__name__}. Open a saved one with arviz.from_netcdf."
+        )
+    if _TABLES in groups and "least_squares" in groups:
+        groups["least_squares"].update(groups.pop(_TABLES).variables)
+    return groups

@@ -218,7 +218,8 @@ def select(names: str | Iterable[str] | None, known: Iterable[Any]) -> list[str]
 
 def is_bootstrap(groups: dict[str, xr.Dataset]) -> bool:
     """Whether these are the groups of a result of `bayesboot.sample`."""
-    return "least_squares" in groups and "bayesboot_format" in groups["least_squares"].attrs
+    fit = groups.get("least_squares", xr.Dataset())
+    return "bayesboot_format" in fit.attrs and PREFIX + "jacobian" in fit
 
 
 class Scalars(NamedTuple):
@@ -240,8 +241,9 @@ class Record:
         self.groups = unpack(result)
         if not is_bootstrap(self.groups) or "posterior" not in self.groups:
             raise ValueError(
-                "This is not a whole result of bayesboot.sample: it needs the posterior and "
-                "least_squares groups. For draws from elsewhere, use ArviZ or bayesboot.compare."
+                "This is not a whole result of bayesboot.sample: it needs the posterior, "
+                "least_squares and linearization groups. For draws from elsewhere, use ArviZ or "
+                "bayesboot.compare."
             )
         self.fit = self.groups["least_squares"]
         self.format = int(self.fit.attrs["bayesboot_format"])

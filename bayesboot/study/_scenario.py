@@ -28,8 +28,8 @@ from bayesboot._optimize.problem import ENGINES, Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.solver import decompose
 from bayesboot._regression.fit import optimum_of
+from bayesboot._regression.parameters import by_parameter, finite
 from bayesboot._regression.regression import Design, Regression, noise_column
-from bayesboot._regression.specification import by_parameter, finite
 
 _DATA_STREAM = 0  # the first entry of a generator's key; weights have 1
 

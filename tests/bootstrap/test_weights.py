@@ -82,7 +82,7 @@ def test_a_given_array_sets_the_counts_and_its_scale_has_no_effect():
     small, large = (sample(decay(), weights=scale * weights) for scale in (1, 40))
     assert small["posterior"]["k"].shape == (3, 200)
     assert bb.interval(small).to_numpy() == pytest.approx(bb.interval(large).to_numpy())
-    assert small["least_squares"]["bb_tau"].item() ** 2 == pytest.approx(39 / 41, rel=0.05)
+    assert small["linearization"]["bb_tau"].item() ** 2 == pytest.approx(39 / 41, rel=0.05)
 
 
 def scheme(draw, variance=1.0):

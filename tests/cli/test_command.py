@@ -119,7 +119,10 @@ def test_a_failed_write_keeps_the_old_file(run, folder, monkeypatch):
         (["absent.csv", SIMPLE], "absent.csv"),
         (["p.csv"], "formula"),
         (["p.csv", SIMPLE, "--output", "results.xlsx"], "must end in .nc"),
-        (["p.csv", SIMPLE, "--by", "state", "--by", "conc"], "--by takes one column"),
+        (
+            ["p.csv", SIMPLE, "--cluster", "state", "--cluster", "conc"],
+            "--cluster takes one column",
+        ),
         (["p.csv", "rate ~ Vm*Conc/(K + conc)"], "'Conc' could be a parameter or the column"),
     ],
 )

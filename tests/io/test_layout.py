@@ -130,7 +130,7 @@ def test_a_given_delimiter(save, delimiter, char):
     [
         (b"", "the file is empty"),
         (b"x,y\n", "no data below line 1"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"old Excel file \(\.xls\)"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "damaged workbook, has a password"),
         (b"PK\x03\x04cut", "damaged workbook"),
         (bytes(range(256)), "binary"),
         (b"<html><table>", "HTML"),

@@ -57,7 +57,8 @@ def test_saved_results_of_formulas(save):
         return read_table(patch(save([*ROWS, [3, "=A4*2"]]), old, new))["y"][2]
 
     assert last(b"<v/>", b"<v>6</v>") == 6
-    assert last(b"<v/>", b"<v>0</v>") == "=A4*2"
+    with pytest.warns(UserWarning, match="formula with no saved result"):
+        assert last(b"<v/>", b"<v>0</v>") == "=A4*2"
     assert np.isnan(last(b'<c r="B4">', b'<c r="B4" t="str">'))
 
 

@@ -12,6 +12,7 @@ from llvmlite import binding
 from numba import config, njit
 from numba.core.errors import TypingError
 
+from bayesboot._kernels import exp_log
 from bayesboot._kernels.compiled import VECTORISED
 from bayesboot._kernels.exp_log import exp, log, power
 from bayesboot._kernels.intrinsics import accumulate
@@ -62,7 +63,7 @@ needs_avx2 = pytest.mark.skipif(
 
 @functools.cache
 def compiled(name):
-    function = VECTORISED[name]
+    function = VECTORISED.get(name) or getattr(exp_log, name)
 
     def unary(out, x):
         for i in range(x.size):

@@ -48,8 +48,6 @@ def test_automatic_starts_in_any_units(formula, function, truth, sx, sy):
     found = fit(formula, sy * (y + NOISE), sx * X)[0]
     expected = scipy_fit(function, X, y + NOISE, dict(enumerate(truth)))
     assert found.rss / sy**2 <= expected.rss * (1 + 1e-8)
-    if "sin" in formula and sx > 1 and abs(found.estimate["p"]) > 1e6:
-        pytest.xfail("the search takes a phase so large that its rounding lowers the residuals")
     assert found.rss / sy**2 == pytest.approx(expected.rss, rel=1e-8)
 
 
@@ -60,8 +58,7 @@ def test_a_sound_start_is_respected_and_a_partial_one_too():
         found, told = fit("y ~ a**2*x + c", y, start=start)
         assert found.estimate["a"] == pytest.approx(-root) and not told
     found, told = fit("y ~ a**2*x + c", y)
-    assert found.estimate["a"] == pytest.approx(root)
-    assert said(told, "equally well", f"a={-root:.6g}")
+    assert found.estimate["a"] == pytest.approx(root) and not told
 
 
 def test_a_local_optimum_is_kept_but_not_quietly():

@@ -123,9 +123,14 @@ def test_draws_are_weighted_modes_and_rows_give_their_scores(run, name):
         )
         np.testing.assert_allclose(draw, found.x, atol=1e-3)
     fit = result["least_squares"]
-    mode, unit = np.r_[fit["b"], fit["s"]], fit["bb_unit"].values
+    mode, unit = np.r_[fit["b"], fit["s"]], result["linearization"]["bb_unit"].values
     scores = np.zeros((N + 1, 3))
-    np.add.at(scores, unit, fit["bb_jacobian"].values * fit["bb_residual"].values[:, None])
+    np.add.at(
+        scores,
+        unit,
+        (tables := result["linearization"])["bb_jacobian"].values
+        * tables["bb_residual"].values[:, None],
+    )
     expected = [(rows(mode + h) - rows(mode - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(scores[:N].T, expected, atol=1e-5)
 

@@ -27,7 +27,7 @@ def test_layout(chwirut_result):
     assert {
         group: set(chwirut_result[group].data_vars)
         for group in chwirut_result
-        if group != "least_squares"
+        if group not in ("least_squares", "linearization")
     } == {
         "posterior": {"b1", "b2", "b3", "sigma"},
         "calibrated_posterior": {"b1", "b2", "b3", "sigma"},
