@@ -6,7 +6,8 @@ from typing import Any
 from bayesboot._arguments import Seed
 from bayesboot._diagnostics.warning import printable, warn
 from bayesboot._postprocess.predict import predict
-from bayesboot._regression.fit import Fit, check_model, optimum_of, summarize
+from bayesboot._regression.fit import Fit, check_model, fit_of, summarize
+from bayesboot._regression.noise import read_noise
 from bayesboot._regression.regression import build_regression
 from bayesboot._results.container import Result
 
@@ -32,9 +33,18 @@ class Model:
     fixed : dict, optional
         Values at which to hold parameters; ``{"k": {"control": 0}}`` holds one level.
     sigma : str or array, optional
-        Relative standard deviations of the rows, as in `curve_fit`.
+        Relative standard deviations of the rows, or their n × n covariance, as in `curve_fit`.
     missing : {"raise", "drop"}, default "raise"
         What to do about rows with a missing value in a column that the model uses.
+    family : str, default "normal"
+        The noise: ``"normal"``; ``"proportional"`` to the mean, or a ``"power"`` of it;
+        ``"huber"`` or ``"bisquare"``, which resist outliers; ``"poisson"`` or ``"binomial"``
+        counts. The right side of the formula is always the mean, with no link: for
+        ``"binomial"`` a probability, with the successes on the left.
+    trials : str, array or int, optional
+        For ``"binomial"``, each row's number of trials.
+    absolute_sigma : bool, default False
+        Whether `sigma` is the noise itself, so that intervals rest on it and not on the residuals.
 
     Raises
     ------
@@ -62,9 +72,13 @@ class Model:
         fixed: Mapping[str, Any] | None = None,
         sigma: Any = None,
         missing: str = "raise",
+        family: str = "normal",
+        trials: Any = None,
+        absolute_sigma: bool = False,
     ) -> None:
+        noise = read_noise(family, trials, sigma, absolute_sigma, data)
         self._regression = build_regression(
-            spec, data, start, response, bounds, fixed, sigma, missing
+            spec, data, start, response, bounds, fixed, noise, missing
         )
 
     def __repr__(self) -> str:
@@ -76,6 +90,7 @@ class Model:
         dropped = regression.frame.dropped
         lines = {
             "parameters": ", ".join(parameters),
+            "family": "" if regression.family.quadratic else regression.family.name,
             "fixed": ", ".join(f"{name}={value:g}" for name, value in regression.fixed.items()),
             "predictors": ", ".join(regression.predictors),
             "rows": f"{regression.y.size}" + f" ({dropped} dropped as missing)" * (dropped > 0),
@@ -85,7 +100,7 @@ class Model:
         return "\n".join([f"Model: {printable(' '.join(regression.text.split()))}", *body])
 
     def fit(self) -> Fit:
-        """Fit by least squares.
+        """Fit: by least squares, or by the loss of another `family`.
 
         Returns
         -------
@@ -102,9 +117,9 @@ class Model:
         BootstrapWarning
             If another start was used, or the optimum needs a second look.
         """
-        optima, notes = optimum_of(self._regression)
+        fits, notes = fit_of(self._regression)
         warn(*check_model(self._regression), *notes)
-        return summarize(self._regression, optima[0])
+        return summarize(self._regression, fits)
 
     def predict(
         self,
@@ -123,15 +138,17 @@ class Model:
             The result of `sample` for this model.
         data : DataFrame, dict of arrays or xarray.Dataset, optional
             New values of the predictors, with the columns of any groups and of `by`; for
-            ``kind="response"`` also the column that `sigma` names. By default, the fitted rows.
+            ``kind="response"`` also the column that `sigma` or `trials` names. By default,
+            the fitted rows.
         kind : {"mean", "response"}, default "mean"
             ``"mean"`` is the curve at each draw: raw, unless `idata` is calibrated.
-            ``"response"`` adds normal noise to each calibrated curve, with that draw's
-            own ``sigma``.
+            ``"response"`` draws a reading of the family about each calibrated curve, which is what
+            ArviZ's predictive checks expect. For a binomial it is a count, and the mean a
+            probability.
         random_seed : int or numpy.random.Generator, optional
             For the noise.
         log_likelihood : bool, default False
-            Also add the normal log likelihood of each fitted row, for `arviz.loo` and
+            Also add the log likelihood of each fitted row, for `arviz.loo` and
             `arviz.compare`. It misleads, and says so, if the noise is unequal or clustered.
 
         Returns
@@ -143,7 +160,7 @@ class Model:
         return predict(self._regression, idata, data, kind, random_seed, log_likelihood)
 
     def to_pymc(self, priors: Mapping[str, Any] | None = None) -> Any:
-        """Build the same model in PyMC, with normal noise.
+        """Build the same model in PyMC, with the family's likelihood: for a robust one, Student's t.
 
         The default priors are proper, wide, and scaled from the least-squares fit, so they depend
         on the data: a normal around each estimate with 100 standard errors, and for the noise a

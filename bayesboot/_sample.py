@@ -27,21 +27,21 @@ from bayesboot._bootstrap.streams import (
 from bayesboot._bootstrap.targets import (
     Batch,
     Calibrator,
-    LeastSquaresTarget,
     Level,
     Prepared,
+    RegressionTarget,
     Request,
     Target,
     calibrator,
 )
 from bayesboot._diagnostics import of_draws
-from bayesboot._diagnostics.warning import Finding, warn
-from bayesboot._io.frame import Labels
+from bayesboot._diagnostics.warning import Finding, message, warn
+from bayesboot._io.frame import Labels, as_numbers
 from bayesboot._model import Model
 from bayesboot._optimize.problem import ENGINES
 from bayesboot._optimize.solver import Status
 from bayesboot._parallel import Runner, require_memory, single_threaded_blas
-from bayesboot._regression.regression import regression_of
+from bayesboot._regression.regression import Regression, regression_of
 from bayesboot._results.container import SAMPLE_DIMS, Result, pack, provenance
 from bayesboot._results.record import FORMAT, SETTINGS, Linearization, index_name
 from bayesboot.weights import Dirichlet, Exponential
@@ -63,6 +63,7 @@ def sample(
     progressbar: bool = True,
     prior: bool = True,
     calibrate: bool | None = None,
+    serial: Any = None,
 ) -> Result:
     """Refit a model under random weights, and return the refits as posterior draws.
 
@@ -103,6 +104,9 @@ def sample(
         default ``posterior`` holds the raw draws, and `interval` uses the others. If True,
         ``posterior`` holds the calibrated draws, ready for ArviZ, and ``raw_posterior`` the raw
         ones. If False there are raw draws alone, in half the time.
+    serial : str or array, optional
+        A column of times or positions, along which neighbours may have correlated noise: within
+        each `cluster`, if that is given. The range is chosen from the data. For a `Model`.
 
     Returns
     -------
@@ -156,9 +160,12 @@ def sample(
         None if spec is None else target.labels(spec, role)
         for spec, role in ((cluster, "cluster"), (strata, "strata"), (by, "by"))
     )
-    grouping = Grouping(target.n_rows, clusters or _complex_rows(model), layers)
+    scheme = as_scheme(weights)
+    _check_dependence(model, scheme, cluster, strata, serial)
+    series = None if serial is None else (_times(regression_of(model), serial), clusters)
+    grouping = Grouping(target.n_rows, None if series else clusters or _complex_rows(model), layers)
     source: Weights
-    if (scheme := as_scheme(weights)) is not None:
+    if scheme is not None:
         source = RandomWeights(scheme, seed)
     else:
         seed = 0 if random_seed is None else seed  # so that the weights settle the whole result
@@ -182,7 +189,10 @@ def sample(
     )
     named = None if levels is None else (_by_name(by, target.n_rows), levels)
     with single_threaded_blas():
-        prepared = target.prepare(Request(chains * draws, engine, named, grouping.units, by))
+        request = Request(
+            chains * draws, engine, named, grouping.units, by, series, scheme is not None
+        )
+        prepared = target.prepare(request)
         if prepared.averaging and type(scheme) is Exponential:
             source = RandomWeights(Dirichlet(), seed)  # the same draws, and the τ that fits them
         if isinstance(source, RandomWeights) and prepared.settings["engine"] == "numba":
@@ -211,6 +221,7 @@ def sample(
         "weights": source.name,
         "cluster": _described(cluster),
         "strata": _described(strata),
+        "serial": _described(serial),
         "by": None if named is None else named[0],
         "by_dim": prepared.by,
         "warnings": list(map(str, messages)),
@@ -231,7 +242,7 @@ def _target(model: Any, prior: bool) -> Target:
     if not isinstance(prior, bool):
         raise TypeError(f"prior must be True or False, not {prior!r}.")
     if isinstance(model, Model):
-        return LeastSquaresTarget(regression_of(model))
+        return RegressionTarget(regression_of(model))
     if isinstance(model, Statistic):
         return StatisticTarget(model)
     pymc = sys.modules.get("pymc")  # whoever has a PyMC model has imported it
@@ -246,6 +257,39 @@ def _target(model: Any, prior: bool) -> Target:
     from bayesboot._pymc.bootstrap import PyMCTarget
 
     return PyMCTarget(model, prior=prior)
+
+
+def _check_dependence(model: Any, scheme: Any, cluster: Any, strata: Any, serial: Any) -> None:
+    """Refuse ways of weighting that do not go together."""
+    regression = regression_of(model) if isinstance(model, Model) else None
+    stated = regression and regression.known_noise and not regression.family.counts
+    if stated and (cluster is not None or serial is not None):
+        text = (
+            "{absolute_sigma=True} says that the noise is known, but {cluster=} and {serial=} "
+            "estimate it from the residuals. Leave out one, or give {sigma=} as a covariance."
+        )
+    elif serial is None:
+        return
+    elif regression is None:
+        text = (
+            "{serial=} is for a bayesboot.Model. Give blocks of neighbours as {cluster=} instead."
+        )
+    elif strata is not None or scheme not in (Dirichlet(), Exponential()):
+        text = "{serial=} draws weights of its own, so leave out {weights=} and {strata=}."
+    else:
+        return
+    raise ValueError(message(text))
+
+
+def _times(regression: Regression, serial: Any) -> Array:
+    """The column that `serial` names, as numbers; dates and durations in seconds."""
+    name, values = regression.frame.series(serial, "serial")
+    if values.dtype.kind in "mM":
+        values = (values - values.min()).dt.total_seconds()
+    times = as_numbers(name, values, regression.frame.rows)
+    if (bad := np.flatnonzero(~np.isfinite(times))).size:
+        raise ValueError(f"{name} is missing or infinite at {regression.frame.rows(bad)}.")
+    return times
 
 
 def _complex_rows(model: Any) -> Labels | None:

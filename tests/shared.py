@@ -6,6 +6,7 @@ It adds to tests that stand alone. Without the folder its tests skip; with it, e
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -34,3 +35,17 @@ def cases(name, *variants):
 def entry(name, case):
     """The entry called `case` of a JSON list."""
     return next(item for item in json.loads(reference(name).read_text()) if item["name"] == case)
+
+
+def field_cases(*topics):
+    """The topic and name of each of the field's worked examples."""
+    if not (DATA / "field/references.json").exists():
+        return [(topics[0], "absent")]
+    found = json.loads((DATA / "field/references.json").read_text())
+    return [(topic, name) for topic in topics for name in found[topic]]
+
+
+def field_case(topic, name):
+    """R's answers for one worked example, and its rows."""
+    case = json.loads(reference("field/references.json").read_text())[topic][name]
+    return case, pd.read_csv(reference(f"field/{case.get('small', case)['data']}"))

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import special
 
-from bayesboot._arrays import Array
+from bayesboot._arrays import Array, divide
 from bayesboot._bootstrap.targets import Level, Prepared, Target
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import (
@@ -21,7 +21,7 @@ from bayesboot._intervals.methods import FAILED_SHARE, distorted
 from bayesboot._intervals.sandwich import HIDDEN, HIGH_LEVERAGE
 from bayesboot._optimize.solver import Status
 from bayesboot._results.container import scalar_label
-from bayesboot._results.record import Linearization
+from bayesboot._results.record import Linearization, has_known_noise
 
 _NARROW = 1.1  # calibrated over raw width: a 95% interval then covers 92.5%
 _USUAL_VARIANCE = (0.8, 1.25)  # of weights, beyond which the draws' spread is off by over 10%
@@ -153,7 +153,15 @@ def _examine_levels(
         sandwich = tables.sandwich(levels)
         variances = sandwich.variances(gradient[levels][:, free, : tables.jacobian.shape[1]])
         ratios[levels] = variances.widening(tables.unit_dof[levels, None], tables.tau[levels, None])
-        high = sandwich.leverage > limit
+        high, units = sandwich.leverage > limit, prepared.levels[levels[0]].units
+        if has_known_noise(prepared.settings, tables) and units.of_row is None:
+            counts = prepared.settings["family"] != "normal"
+            dispersion = sandwich.of_scatter().variance.clip(min=1) if counts else 1.0
+            raw = (
+                1.0 if units.outcomes is not None else divide(variances.raw, variances.classical, 1)
+            )
+            ratios[levels] = np.sqrt(divide(dispersion, raw, np.inf)) / tables.tau[levels, None]
+            continue
         for d in np.flatnonzero(high.any(1) & (tables.variance[levels] > 0)):
             level = prepared.levels[levels[d]]
             note = _leverage(target, level, high[d], sandwich.leverage[d].max())
@@ -180,12 +188,17 @@ def _width(
     least, most = _USUAL_VARIANCE
     if not least * (size - 1) / (size + 1) <= tau**2 <= most:
         return [of_draws.WEIGHT_VARIANCE(variance=tau**2, tau=tau)]
+    if any(level.units.serial and level.units.serial[1] > 1 for level in prepared.levels):
+        name = printable(labels[0])
+        return [of_draws.NARROW_DRAWS(sample="noise that neighbours share", name=name)]
     if ratios.max() <= _NARROW:
         return []
     level, j = np.unravel_index(ratios.argmax(), ratios.shape)
     worst = prepared.levels[level]
     sample = f"{worst.units.count} {'rows' if worst.units.of_row is None else 'clusters'}"
-    if prepared.settings["kind"] == "least squares" and worst.units.of_row is None:
+    if has_known_noise(prepared.settings, tables):
+        sample += " with this scatter"
+    elif prepared.settings["kind"] == "least squares" and worst.units.of_row is None:
         sample += f" and {worst.dof:.0f} residual degrees of freedom"
     name = printable(labels[_is_parameter(prepared)][j])
     return [of_draws.NARROW_DRAWS(sample=sample, name=name)]

@@ -9,11 +9,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesboot._arguments import check_choice, check_number
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._diagnostics.warning import quoted
 from bayesboot._intervals.calibration import t_scale
+from bayesboot._intervals.serial import Series
 from bayesboot._io.frame import Labels
 from bayesboot._parallel import released
 from bayesboot.weights import (
@@ -44,6 +46,8 @@ class Units:
     stratum: Array | None = None  # of each unit
     key: tuple[int, ...] = ()  # sets this fit's random numbers apart from another's
     columns: Array | None = None  # of a given array of weights
+    outcomes: Array | None = None  # (2n,), if each trial gets a weight: successes, then failures
+    serial: tuple[Series, float] | None = None  # if neighbours get like weights, within this range
 
     @cached_property
     def strata(self) -> list[Array]:
@@ -109,6 +113,13 @@ def calibration_words(seed: int, units: list[Units], first: int, count: int, wid
     return np.stack([_join_blocks(seed, u, first, count, fill, cut=True) for u in streams])
 
 
+def calibration_draws(
+    seed: int, units: Units, first: int, count: int, fill: Callable[..., Array]
+) -> Array:
+    """Consecutive calibrated draws of one fit, from ``fill(rng, size)``."""
+    return _join_blocks(seed, _for_calibration(units), first, count, fill, cut=False)
+
+
 def as_scheme(weights: Any) -> Scheme | None:
     """The scheme that `weights` names or is; None if it is neither."""
     if isinstance(weights, str):
@@ -150,8 +161,9 @@ class RandomWeights:
 
     def variance(self, units: Units) -> float:
         """τ², averaged over the units."""
-        if units.stratum is None:
-            value = check_number("The scheme's variance", self.scheme.variance(units.count))
+        if units.stratum is None or units.outcomes is not None:
+            count = units.count if units.outcomes is None else int(units.outcomes.sum())
+            value = check_number("The scheme's variance", self.scheme.variance(count))
         else:
             sizes = [stratum.size for stratum in units.strata]
             value = sum(n * self._within_strata.variance(n) for n in sizes) / units.count
@@ -163,6 +175,7 @@ class RandomWeights:
         """Hold a user's scheme to its word: a wrong τ would go unnoticed into every interval."""
         if _is_builtin(self.scheme):
             return
+        units = replace(units, outcomes=None)
         sample = self.draw(units, 0, max(2, 20_000 // units.count))
         mean, variance, claimed = sample.mean(), sample.var(), self.variance(units)
         error = np.sqrt((np.var((sample - mean) ** 2) + variance) / sample.size)
@@ -175,7 +188,10 @@ class RandomWeights:
             )
 
     def draw(self, units: Units, first: int, count: int) -> Array:
-        """The weights (count, units) of consecutive draws."""
+        """The weights (count, units) of consecutive draws, or their totals for each outcome."""
+        if units.outcomes is not None or units.serial is not None:
+            fill = partial(self._of_trials if units.serial is None else self._serial, units=units)
+            return _join_blocks(self.seed, units, first, count, fill, cut=False)
         if units.stratum is None and self.scheme in (Dirichlet(), Exponential()):
             return self._exponentials(units, first, count, normalized=self.scheme != Exponential())
         cut = units.stratum is None and self.scheme == Multinomial()
@@ -207,6 +223,34 @@ class RandomWeights:
         for stratum in units.strata:
             weights[:, stratum] = self._checked(self._within_strata, rng, size, stratum.size)
         return weights
+
+    def _of_trials(self, rng: np.random.Generator, size: int, units: Units) -> Array:
+        """The built-in schemes' totals have closed forms, so no trial is drawn singly."""
+        assert units.outcomes is not None
+        totals, stratified = np.empty((size, units.outcomes.size)), units.stratum is not None
+        scheme = self._within_strata if stratified else self.scheme
+        for rows in units.strata if stratified else [np.arange(units.count)]:
+            cells = np.r_[rows, rows + units.count]
+            counts = units.outcomes[cells]
+            n = int(counts.sum())
+            if type(scheme) is Multinomial:
+                drawn: Array = rng.multinomial(n, counts / n, size)
+            elif _is_builtin(scheme):
+                drawn = rng.standard_gamma(getattr(scheme, "alpha", 1) * counts, (size, cells.size))
+                drawn *= 1 if type(scheme) is Exponential else n / drawn.sum(1, keepdims=True)
+            else:
+                running = np.c_[np.zeros(size), self._checked(scheme, rng, size, n).cumsum(1)]
+                drawn = np.diff(running[:, np.r_[0, counts.cumsum()]])
+            totals[:, cells] = drawn
+        return totals
+
+    def _serial(self, rng: np.random.Generator, size: int, units: Units) -> Array:
+        """Exponential weights, joined by a normal copula."""
+        assert units.serial is not None
+        series, range_ = units.serial
+        normal = series.correlated(rng.standard_normal((size, series.gaps.size)), range_)
+        weights = -special.log_ndtr(normal)
+        return weights if type(self.scheme) is Exponential else weights / weights.mean(1)[:, None]
 
     @staticmethod
     def _checked(scheme: Scheme, rng: np.random.Generator, size: int, n: int) -> Array:
@@ -285,8 +329,7 @@ class InflatedWeights:
 
     def draw(self, units: Units, first: int, count: int) -> Array:
         """The weights (count, units) of consecutive draws."""
-        fill = partial(self._block, units=units)
-        return _join_blocks(self.seed, _for_calibration(units), first, count, fill, cut=False)
+        return calibration_draws(self.seed, units, first, count, partial(self._block, units=units))
 
     def _block(self, rng: np.random.Generator, size: int, units: Units) -> Array:
         factor = t_scale(units.dof, rng.standard_normal((size, 1))) ** 2

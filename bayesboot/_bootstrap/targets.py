@@ -1,24 +1,32 @@
 """What `sample` needs to know of any model, and how a regression provides it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
-from bayesboot._arrays import Array, positions_by_code
+from bayesboot._arrays import Array, divide, positions_by_code
+from bayesboot._bootstrap.count_refits import CountRefits
 from bayesboot._bootstrap.streams import InflatedWeights, Units, calibration_words, row_weights
 from bayesboot._diagnostics.warning import Finding, FitError, message
-from bayesboot._intervals.calibration import ResponseNoise
+from bayesboot._intervals.calibration import ResponseNoise, normal_of
 from bayesboot._intervals.sandwich import Sandwich
+from bayesboot._intervals.serial import SerialNoise, Series
 from bayesboot._io.frame import Labels
-from bayesboot._optimize.optimum import Optima
 from bayesboot._optimize.problem import Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
-from bayesboot._optimize.search import find_optima
+from bayesboot._optimize.reweighting import Fits, find_fits
+from bayesboot._optimize.solver import decompose
 from bayesboot._parallel import released
-from bayesboot._regression.fit import check_model, check_optimum, explain_failure, optimum_of
+from bayesboot._regression.fit import (
+    check_independence,
+    check_model,
+    check_optimum,
+    explain_failure,
+    fit_of,
+)
 from bayesboot._regression.parameters import starts_by_level
 from bayesboot._regression.regression import Regression
 from bayesboot._results.container import ROW_DIM, storable
@@ -83,7 +91,8 @@ class Batch(NamedTuple):
     refit: Any
     levels: list[int]
     chunk_size: int  # refits in a task
-    problem: Problem | None = None  # if `refit` is a `Refitter` that can add noise to its response
+    fits: Fits | None = None  # of a regression
+    serial: SerialNoise | None = None
 
 
 @dataclass
@@ -112,6 +121,8 @@ class Request(NamedTuple):
     by: tuple[str, Labels] | None
     units: Callable[[Array | None, Any], Units]  # of some rows (None: all), and their label
     by_spec: Any = None  # as the user gave it
+    serial: tuple[Array, Labels | None] | None = None  # each row's time, and its series
+    drawn: bool = True  # whether the weights come from a scheme, and so can reach single trials
 
 
 class Target(Protocol):
@@ -137,29 +148,56 @@ class Target(Protocol):
 
 @dataclass(frozen=True)
 class NoisyRefits:
-    """The calibrated draws of least-squares fits: refits to the response plus noise."""
+    """The calibrated draws of a regression: refits of its working problem, with added noise."""
 
     refitter: Refitter
-    noise: ResponseNoise
-    sigma: Array  # (D,), the estimates
+    noise: ResponseNoise | SerialNoise
+    fits: Fits
     seed: int
     engine: str
 
-    @classmethod
-    def of(cls, refitter: Any, problem: Problem, sandwich: Sandwich, seed: int) -> "NoisyRefits":
-        """For the data sets of a problem."""
-        mean = problem.y - sandwich.residual / problem.root_precision
-        noise = ResponseNoise.of(sandwich, mean, problem.columns)
-        return cls(refitter, noise, np.sqrt(sandwich.variance[:, 0]), seed, refitter.loss.engine)
-
     def __call__(self, units: list[Units], sets: Array, first: int, count: int) -> dict[str, Array]:
         """Consecutive draws of some data sets: ``values`` and ``status``, as from a `Batch`."""
-        with released(count * len(units) * self.noise.width):
-            words = calibration_words(self.seed, units, first, count, self.noise.width)
-            noise, factor = self.noise.draw(words, sets, self.engine)
+        width, slopes = self.noise.width, self.fits.noise_slopes[sets].T[..., None]
+        with released(count * len(units) * width):
+            words = calibration_words(self.seed, units, first, count, width + bool(slopes.any()))
+            noise, factor = self.noise.draw(words[..., :width], sets, self.engine)
         found = self.refitter.with_noise(noise, sets)
-        sigma = self.sigma[sets, None] * factor
-        return {"values": np.concatenate([found["values"], sigma[None]]), "status": found["status"]}
+        estimate, shift = self.fits.noise[sets].T[..., None], slopes * normal_of(words[..., -1])
+        parts = found["values"], estimate[:1] * factor * np.exp(shift[:1]), (estimate + shift)[1:]
+        return {"values": np.concatenate(parts), "status": found["status"]}
+
+
+def noise_inputs(fits: Fits, sandwich: Sandwich) -> tuple[Sandwich, Array, Array]:
+    """What the noise of fits is estimated from: their residuals, means and predictors."""
+    working = fits.working
+    mean = working.y - sandwich.residual * divide(1, working.root_precision)
+    return sandwich.of_scatter() if working.known_noise else sandwich, mean, working.columns
+
+
+def regression_calibrator(
+    fits: Fits, sandwich: Sandwich, engine: str, seed: int, serial: SerialNoise | None = None
+) -> Calibrator:
+    """What makes the calibrated draws of some fits."""
+    noise: ResponseNoise | SerialNoise
+    if serial is not None:
+        noise = serial
+    elif not fits.given.known_noise or sandwich.unit is not None:
+        noise = ResponseNoise.of(*noise_inputs(fits, sandwich))
+    elif fits.given.family.counts:
+        return CountRefits.of(fits, sandwich, engine, seed)
+    else:
+        noise = ResponseNoise.known(sandwich)
+    return NoisyRefits(Refitter.at(fits, engine, working=True), noise, fits, seed, engine)
+
+
+def with_trials(units: Units, problem: Problem, d: int) -> Units:
+    """The units of a data set, with a weight for each trial if its rows hold several."""
+    trials = problem.precision if problem.family.counts else None
+    if trials is None or units.of_row is not None or units.serial or trials[d].max() < 1.5:
+        return units
+    outcomes = np.r_[problem.y[d], 1 - problem.y[d]] * np.tile(trials[d], 2)
+    return replace(units, outcomes=np.rint(outcomes).astype(np.int64))
 
 
 @dataclass(frozen=True)
@@ -180,14 +218,18 @@ def calibrator(
     """What makes a batch's calibrated draws; None if its raw draws are as good."""
     levels, statistic = np.array(batch.levels), prepared.settings["kind"] == "statistic"
     sandwich = None if statistic else tables.sandwich(levels)
-    if needs_no_calibration(tables, levels, sandwich):
+    # The raw draws of a known noise, or of neighbours, rest on other assumptions.
+    alike = batch.serial is None and not (batch.fits and batch.fits.given.known_noise)
+    if alike and needs_no_calibration(tables, levels, sandwich):
         return None
     if sandwich is None:
         return InflatedRefits(replace(batch.refit, tolerant=True), InflatedWeights(seed, scheme))
     if prepared.calibrator is not None:
         return prepared.calibrator(sandwich, seed)
-    assert batch.problem is not None
-    return NoisyRefits.of(batch.refit, batch.problem, sandwich, seed)
+    assert batch.fits is not None
+    return regression_calibrator(
+        batch.fits, sandwich, prepared.settings["engine"], seed, batch.serial
+    )
 
 
 def needs_no_calibration(tables: Linearization, levels: Array, sandwich: Sandwich | None) -> bool:
@@ -201,25 +243,26 @@ def needs_no_calibration(tables: Linearization, levels: Array, sandwich: Sandwic
     )
 
 
-class LeastSquaresTarget:
+class RegressionTarget:
     """The `Target` of a `Model`."""
 
     def __init__(self, regression: Regression) -> None:
-        self.regression = regression
-        self.n_rows, self.n_scalars = regression.y.size, len(regression.labels) + 1
+        self.regression, self.n_rows = regression, regression.y.size
+        self.n_scalars = len(regression.labels) + len(regression.noise_names)
         self.labels, self.rows = regression.frame.labels, regression.frame.rows
 
     def prepare(self, request: Request) -> Prepared:
         """Fit."""
-        regression = self.regression
+        regression, noise = self.regression, self.regression.noise_names
         variables = [
             Variable(p.name, (), (), p.lower[0], p.upper[0])
             if p.group is None
             else Variable(p.name, (regression.dims[p.name],), p.start.shape, p.lower, p.upper)
             for p in regression.parameters
         ]
+        variables += [Variable(name, lower=-np.inf if j else 0.0) for j, name in enumerate(noise)]
         prepared = Prepared(
-            variables=[*variables, Variable(regression.noise_name, lower=0.0)],
+            variables,
             coords=dict(regression.coords),
             levels=[],
             batches=[],
@@ -227,40 +270,67 @@ class LeastSquaresTarget:
             settings={
                 "kind": "least squares",
                 "model": regression.text,
+                "family": regression.family.name,
+                "trials": regression.trials_name,
                 "parameters": [parameter.name for parameter in regression.parameters],
-                "noise": regression.noise_name,
+                "noise": next(iter(noise), None),
                 "fixed": regression.fixed,
             },
             threaded=regression.curve.batched,
             notes=check_model(regression),
         )
+        # The refits of all the levels together pass over every row once for each draw.
+        engine = choose_engine(
+            regression.problem, request.engine, request.draws, pooling=not request.by
+        )
+        prepared.settings["engine"] = engine
         if request.by is None:
-            engine = choose_engine(regression.problem, request.engine, request.draws)
-            optima, notes = optimum_of(regression)
-            prepared.levels.append(_level(optima[0], None, request.units(None, None), None, notes))
-            refitter = Refitter.at(regression.problem, optima, engine)
-            prepared.batches.append(
-                Batch(refitter, [0], chunk_size(regression.problem), regression.problem)
+            fits, notes = fit_of(regression)
+            level = _level(fits, 0, None, request.units(None, None), None, notes)
+            prepared.levels, prepared.batches = (
+                [level],
+                [self._batch(fits, [level], [0], request, engine)],
             )
         else:
-            engine = self._prepare_levels(prepared, request, *request.by)
-        prepared.settings["engine"] = engine
+            self._prepare_levels(prepared, request, *request.by)
+        if request.serial is not None:
+            serial = [
+                (level.label, *level.units.serial)
+                for level in prepared.levels
+                if level.units.serial
+            ]
+            ranges = {str(label): series.typical * range_ for label, series, range_ in serial}
+            prepared.settings["serial_range"] = ranges if request.by else ranges["None"]
         return prepared
 
     def _data(self) -> dict[str, xr.Dataset]:
         regression, stored = self.regression, self.regression.stored_names
-        constant = dict(regression.constants)
         rows = xr.Coordinates({ROW_DIM: regression.row_labels.copy()})
 
         def dataset(columns: dict[str, Any]) -> xr.Dataset:
             return xr.Dataset({stored[k]: (ROW_DIM, v.copy()) for k, v in columns.items()}, rows)
 
-        observed = {regression.response: regression.y}
-        return {"observed_data": dataset(observed), "constant_data": dataset(constant)}
+        observed = dataset({regression.response: regression.observed})
+        return {"observed_data": observed, "constant_data": dataset(regression.constants)}
 
-    def _prepare_levels(self, prepared: Prepared, request: Request, name: str, by: Labels) -> str:
-        """Fit the levels in batches of equal shape, and return the engine."""
-        regression, whole = self.regression, self.regression.problem
+    def _batch(
+        self, fits: Fits, levels: list[Level], numbers: list[int], request: Request, engine: str
+    ) -> Batch:
+        """Settle what the levels' weights reach, and check that their rows are independent."""
+        serial = None
+        for d, level in enumerate(levels):
+            if request.serial is not None:
+                serial = _serial_noise(fits, level, *request.serial)
+                level.units = replace(level.units, serial=(serial.series, serial.weight_range))
+            elif level.units.of_row is None:
+                level.notes = [*level.notes, *check_independence(self.regression, fits, d)]
+            if request.drawn:
+                level.units = with_trials(level.units, fits.given, d)
+        return Batch(Refitter.at(fits, engine), numbers, chunk_size(fits.loss), fits, serial)
+
+    def _prepare_levels(self, prepared: Prepared, request: Request, name: str, by: Labels) -> None:
+        """Fit the levels in batches of equal shape."""
+        regression = self.regression
         columns = regression.frame.several(request.by_spec) or [name]
         prepared.settings["by_columns"] = columns
         if grouped := [column for column in columns if column in regression.groups]:
@@ -280,50 +350,31 @@ class LeastSquaresTarget:
         gaps = (
             {} if regression.gaps is None else regression.gaps.by_level(request.by_spec, by.levels)
         )
-        shapes: dict[tuple[Any, ...], dict[int, Units]] = {}
-        for code, label in enumerate(by.levels.tolist()):
-            try:
-                if rows[code].size <= whole.n_parameters:
-                    raise ValueError(
-                        f"It has {rows[code].size} rows, and needs more than its "
-                        f"{whole.n_parameters} parameters."
-                    )
-                units = request.units(rows[code], label)
-            except ValueError as reason:
-                prepared.failures[label] = str(reason)
-            else:
-                index = None if whole.index is None else whole.index[:, rows[code]]
-                pattern = (
-                    a if a is None else a.tobytes() for a in (index, units.of_row, units.stratum)
-                )
-                own = code if code in gaps else None  # such a level has a curve of its own
-                shapes.setdefault((rows[code].size, own, *pattern), {})[code] = units
-
-        # The refits of all the levels together pass over every row once for each draw.
-        engine = choose_engine(whole, request.engine, request.draws, pooling=False)
         found: dict[int, Level] = {}
-        batches = []
-        for members in shapes.values():
-            codes = np.array(list(members))
-            problem = _stacked(whole, np.array([rows[code] for code in codes]))
+        for members in self._alike(prepared, request, by, rows, alone=gaps):
+            codes = list(members)
+            problem = regression.stacked(np.array([rows[code] for code in codes]))
             if (part := gaps.get(codes[0])) is not None:
                 problem = replace(problem, curve=part.curve)
-            optima, detours = find_optima(problem, starts[codes])
-            for d, code in enumerate(codes.tolist()):
-                label, optimum = by.levels[code].item(), optima[d]
-                if not optimum.converged:
+            fits, detours = find_fits(problem, starts[codes])
+            for d, code in enumerate(codes):
+                label = by.levels[code].item()
+                if not fits.optima.converged[d]:
                     prepared.failures[label] = explain_failure(
-                        regression, problem.sets([d]), optimum
+                        regression, fits.sets([d]), rows[code]
                     )
                     continue
-                one, detour = problem.sets([d]), detours.get(d)
-                notes = check_optimum(regression, one, optimum, detour, rows[code])
-                notes += [] if part is None else part.check(optimum.theta)
-                found[code] = _level(optimum, rows[code], members[code], label, notes)
-            if (good := np.flatnonzero(optima.converged)).size:
-                problem = problem.sets(good)
-                refitter = Refitter.at(problem, optima[good], engine)
-                batches.append(Batch(refitter, codes[good].tolist(), chunk_size(problem), problem))
+                notes = check_optimum(regression, fits, d, detours.get(d), rows[code])
+                notes += [] if part is None else part.check(fits.optima.theta[d])
+                found[code] = _level(fits, d, rows[code], members[code], label, notes)
+            if good := [code for code in codes if code in found]:
+                fits, levels = (
+                    fits.sets(np.flatnonzero(fits.optima.converged)),
+                    [found[k] for k in good],
+                )
+                prepared.batches.append(
+                    self._batch(fits, levels, good, request, prepared.settings["engine"])
+                )
         if not found:
             label, why = next(iter(prepared.failures.items()))
             raise FitError(f"No level of {name!r} could be fitted. Level {label!r}: {why}")
@@ -331,42 +382,81 @@ class LeastSquaresTarget:
         prepared.levels = [found[code] for code in order]
         prepared.batches = [
             batch._replace(levels=np.searchsorted(order, batch.levels).tolist())
-            for batch in batches
+            for batch in prepared.batches
         ]
-        return engine
+
+    def _alike(
+        self,
+        prepared: Prepared,
+        request: Request,
+        by: Labels,
+        rows: list[Array],
+        alone: Collection[int],
+    ) -> list[dict[int, Units]]:
+        """The units of the levels that have enough rows, by code, in groups of one pattern."""
+        whole, shapes = self.regression.problem, dict[tuple[Any, ...], dict[int, Units]]()
+        for code, (label, own) in enumerate(zip(by.levels.tolist(), rows, strict=True)):
+            try:
+                if own.size <= whole.n_parameters * (1 + whole.family.robust):
+                    raise ValueError(
+                        f"It has {own.size} rows, and needs more than "
+                        f"{'twice ' * whole.family.robust}its {whole.n_parameters} parameters."
+                    )
+                units = request.units(own, label)
+            except ValueError as reason:
+                prepared.failures[label] = str(reason)
+                continue
+            index = None if whole.index is None else whole.index[:, own]
+            pattern = [
+                a if a is None else a.tobytes() for a in (index, units.of_row, units.stratum)
+            ]
+            single = (
+                whole.family.counts
+                and whole.precision is not None
+                and whole.precision[0, own].max() < 1.5
+            )
+            apart = code if code in alone or request.serial else None
+            shapes.setdefault((own.size, apart, single, *pattern), {})[code] = units
+        return list(shapes.values())
 
 
-def _stacked(whole: Problem, rows: Array) -> Problem:
-    """A data set for each row of `rows`."""
-    return replace(
-        whole,
-        columns=whole.columns[:, 0][:, rows],
-        y=whole.y[0, rows],
-        precision=None if whole.precision is None else whole.precision[0, rows],
-        index=None if whole.index is None else whole.index[:, rows[0]],
+def _serial_noise(fits: Fits, level: Level, time: Array, clusters: Labels | None) -> SerialNoise:
+    """Each cluster is a series; without clusters, each group of rows with its own parameters."""
+    rows, optima = slice(None) if level.rows is None else level.rows, fits.optima
+    series = Series.of(
+        time[rows], fits.given.cell_of_row if clusters is None else clusters.codes[rows]
     )
+    basis = decompose(optima.jacobian, optima.scale, rank=optima.rank)
+    sandwich = Sandwich(basis, optima.residual, optima.variance, optima.dof)
+    return SerialNoise.of(series, *noise_inputs(fits, sandwich))
 
 
 def _level(
-    optimum: Optima, rows: Array | None, units: Units, label: Any, notes: list[Finding]
+    fits: Fits, d: int, rows: Array | None, units: Units, label: Any, notes: list[Finding]
 ) -> Level:
-    # An exact fit's residuals are rounding, which must not pass for noise.
-    variance = 0.0 if optimum.exact else float(optimum.variance)
-    estimate = np.append(optimum.theta, np.sqrt(optimum.variance))
-    scale = np.append(optimum.scale, estimate[-1] / np.sqrt(optimum.dof) or 1.0)
+    optimum, noise, slopes = fits.optima[d], fits.noise[d], fits.noise_slopes[d]
+    p, dof = optimum.theta.size, np.inf if fits.given.known_noise else float(optimum.dof)
+    # The last coordinate is the residual standard deviation. Each parameter of the noise moves
+    # along it as far as gives it its own standard error.
+    sd, gradient = np.sqrt(optimum.variance), np.eye(p + noise.size, p + 1)
+    errors = np.r_[noise[:1] * np.hypot(slopes[:1], (2 * dof) ** -0.5), np.abs(slopes[1:])]
+    if not fits.given.family.quadratic:
+        gradient[p:, p] = divide(errors, sd / np.sqrt(2 * dof))
+    scale = np.append(optimum.scale, sd / np.sqrt(dof) or 1.0)
     return Level(
         rows,
         units,
-        estimate,
-        gradient=np.eye(estimate.size),
+        np.append(optimum.theta, noise),
+        gradient,
         jacobian=optimum.jacobian,
+        # An exact fit's residuals are rounding, which must not pass for noise.
         residual=optimum.residual * ~optimum.exact,
         unit=np.arange(units.count) if units.of_row is None else units.of_row,
         scale=optimum.scale,
-        step=np.maximum(1e-3 * scale, 1e-8 * np.abs(estimate)),
+        step=np.maximum(1e-3 * scale, 1e-8 * np.abs(np.append(optimum.theta, sd))),
         rank=int(optimum.rank),
-        variance=variance,
-        dof=float(optimum.dof),
+        variance=0.0 if optimum.exact else float(optimum.variance),
+        dof=dof,
         label=label,
         notes=notes,
     )

@@ -91,11 +91,14 @@ def _model(args: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
     table = load(args.file, **{key: getattr(args, key) for key in OPTION_NAMES})
     by = options.columns(args.by, table)
     groups = {"cluster": args.cluster, "strata": args.strata}
+    trials = args.trials
+    if trials is not None and trials.isdecimal() and trials not in table.columns:
+        trials = int(trials)
     frame = options.frame_for(
         table,
         args.formula,
         options.parameter_names({*start, *fixed, *bounds}),
-        [] if args.sigma is None else [args.sigma],
+        [name for name in (args.sigma, trials, args.serial) if isinstance(name, str)],
         [name for name in (*groups.values(), *by) if name is not None],
         lambda text: _say("note", text),
     )
@@ -104,8 +107,14 @@ def _model(args: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
         key: options.by_level(f"--{key}", values, args.formula, frame, by)
         for key, values in given.items()
     }
-    model = Model(args.formula, frame, sigma=args.sigma, missing=args.missing, **settings)
-    return model, groups | {"by": by if len(by) > 1 else next(iter(by), None)}
+    settings |= {
+        key: getattr(args, key) for key in ("sigma", "absolute_sigma", "family", "missing")
+    }
+    model = Model(args.formula, frame, trials=trials, **settings)
+    return model, groups | {
+        "serial": args.serial,
+        "by": by if len(by) > 1 else next(iter(by), None),
+    }
 
 
 def _fit(args: argparse.Namespace, log: _WarningLog) -> None:

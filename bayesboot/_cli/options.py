@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayesboot._bootstrap.streams import SCHEMES
 from bayesboot._diagnostics.warning import quoted
-from bayesboot._formula.parser import parse_formula
+from bayesboot._families import FAMILIES
+from bayesboot._formula.parser import Symbol, parse_formula
 from bayesboot._intervals.methods import METHODS
 from bayesboot._io.examples import EXAMPLES
 from bayesboot._io.frame import MAX_COLUMNS_LISTED, require_column
@@ -77,9 +78,13 @@ def parser() -> argparse.ArgumentParser:
     add("--bounds", action="extend", nargs="+", metavar="NAME=LOW:HIGH", help="K=0: is open above")
     add("--fixed", action="extend", nargs="+", metavar="NAME=VALUE", help="or k[control]=0")
     add("--sigma", action=_OneColumn, metavar="COLUMN", help="relative standard deviations")
+    add("--absolute-sigma", action="store_true", help="--sigma is the noise itself")
+    add("--family", choices=list(FAMILIES), default="normal", help="the noise (default: normal)")
+    add("--trials", action=_OneColumn, metavar="COLUMN", help="for binomial; or one number")
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
     add("--cluster", action=_OneColumn, metavar="COLUMN", help="one weight for each level")
     add("--strata", action=_OneColumn, metavar="COLUMN", help="draw the weights within each level")
+    add("--serial", action=_OneColumn, metavar="COLUMN", help="neighbours in it share noise")
     add("--by", action="append", metavar="COLUMN[,...]", help="a separate fit for each level")
     _add_sampling_options(fit)
     add = fit.add_argument_group("file (detected unless given)").add_argument
@@ -219,8 +224,9 @@ def frame_for(
     left, right = parse_formula(formula)
     observed = [s.name for s in left.symbols if s.name != "pi" or "pi" in table.columns]
     labels = [*labels, *(s.subscript for s in right.symbols if s.subscript is not None)]
+    labels += [s.name for s in right.symbols if s.level is not None]
     required = [*observed, *numeric, *labels]
-    free = [s.name for s in right.symbols if s.subscript is None and s.name not in parameters]
+    free = [s.name for s in right.symbols if s == Symbol(s.name) and s.name not in parameters]
     matched = {name: name for name in (*required, *free) if name in table.columns}
     has_predictor = any(name in matched for name in free)
     unmatched = [column for column in table.columns if column not in matched]

@@ -15,7 +15,7 @@ import pandas as pd
 from bayesboot._diagnostics.warning import printable
 from bayesboot._postprocess.interval import interval, interval_inputs
 from bayesboot._results.container import Result
-from bayesboot._results.record import Record
+from bayesboot._results.record import Record, has_known_noise
 
 # Any other name, such as results.xlsx, asks for another format and may well hold data.
 _SUFFIXES = {
@@ -24,6 +24,7 @@ _SUFFIXES = {
 }
 _SPREAD_DIGITS = 4  # significant digits of a standard error, or of an interval's width
 _MIN_DIGITS, _MAX_DIGITS = 6, 15  # of other figures: those of %g, and all that float64 holds
+_GROUPINGS = ("cluster", "strata", "by", "serial")
 _COLUMN_WIDTH = 11  # six digits with a sign, a point and leading zeros
 
 
@@ -40,11 +41,17 @@ class Report:
         )
         self.table["mean"], self.table["sd"] = scalars.draws.mean(1), scalars.draws.std(1)
         settings, stats = record.settings, record.groups["sample_stats"]
+        tables, known = record.tables, has_known_noise(settings, record.tables)
+        dof = int((tables.rows - tables.rank if known else tables.dof).sum())
+        rss = float(tables.residual @ tables.residual)
         self.facts: dict[str, Any] = {
             "formula": settings["model"],
+            "family": settings["family"],
             "rows": int(record.tables.rows.sum()),
-            "dof": int(record.tables.dof.sum()),
-            "rss": float(record.tables.variance @ record.tables.dof),
+            "dof": dof,
+            "rss": rss,
+            "dispersion": rss / dof if known else None,
+            **{key: settings.get(key) for key in ("serial", "serial_range")},
             **{key: settings[key] for key in ("fixed", "weights", "cluster", "strata", "by")},
             **{key: settings[key] for key in ("chains", "draws", "engine")},
             "seed": record.fit.attrs["random_seed"],
@@ -77,12 +84,17 @@ class Report:
         for key, column in table.items():
             counts = [_SPREAD_DIGITS] * len(table) if key in ("std_error", "sd") else digits
             shown[key] = [f"{value:.{count}g}" for value, count in zip(column, counts, strict=True)]
-        grouped = "".join(f", {k} {facts[k]}" for k in ("cluster", "strata", "by") if facts[k])
+        grouped = "".join(f", {k} {facts[k]}" for k in _GROUPINGS if facts[k])
         held = "".join(f"; {name} fixed at {value:g}" for name, value in facts["fixed"].items())
+        family = f"{facts['family']}, " * (facts["family"] != "normal")
+        scatter = (
+            f"dispersion {facts['dispersion']:.4g}"
+            if facts["dispersion"] is not None
+            else f"rss {facts['rss']:.7g}"
+        )
         lines = [
             " ".join(facts["formula"].split()),
-            f"{facts['rows']} rows, {facts['dof']} degrees of freedom, "
-            f"rss {facts['rss']:.7g}{held}",
+            f"{family}{facts['rows']} rows, {facts['dof']} degrees of freedom, {scatter}{held}",
             f"{facts['chains'] * facts['draws']} draws, {facts['weights']} weights{grouped}, "
             f"seed {facts['seed']}",
         ]

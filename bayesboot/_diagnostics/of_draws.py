@@ -136,13 +136,13 @@ UNEQUAL_NOISE = Kind(
     "unequal_noise",
     "The residuals show unequal noise, but new observations are drawn with equal noise, so "
     "prediction bands are too narrow in places and too wide in others. Describe the noise with "
-    "{sigma}. Intervals of parameters and of the curve are not affected.",
+    "{family='power'} or {sigma}. Intervals of parameters and of the curve are not affected.",
     {"sigma": phrase("Model(sigma=...)", "--sigma")},
 )
 MISLEADING_LOO = Kind(
     "misleading_loo",
     "az.loo and az.compare will mislead with this log likelihood: they assume draws from the "
-    "posterior of independent rows with equal normal noise, but {reasons}. Check Pareto k, or "
+    "posterior of independent rows with the family's noise, but {reasons}. Check Pareto k, or "
     "compare models by refitting without the held-out rows.",
 )
 NOT_CONVERGED = Kind(

@@ -26,7 +26,22 @@ TRADE_PLACES = Kind(
 OUTLIER = Kind(
     "outlier",
     "A gross outlier at {where} dominates the fit. The other rows give {point}, with a sum of "
-    "squares of {rest:.6g} in place of {rss:.6g}. Correct the response there, or leave it out.",
+    "squares of {rest:.6g} in place of {rss:.6g}. Correct the response there, leave it out, "
+    "or use {family='bisquare'}.",
+)
+NOISE_UNDERSTATED = Kind(
+    "noise_understated",
+    "The residuals are {ratio:.3g} times as large as the stated noise, which the intervals rest "
+    "on. Check the curve and the errors, or leave out {absolute_sigma=True}.",
+)
+_SERIAL = (
+    "The residuals are serially correlated along {name!r} ({correlation:.2f} between neighbours), "
+    "so the intervals are too narrow. Either the curve is wrong, which a plot of the residuals "
+    "shows, or the noise is dependent: then sample with {option}."
+)
+SERIAL = Kind("serial", _SERIAL)
+CUMULATIVE = Kind(
+    "serial", _SERIAL + " If the response is a cumulative count, fit its increments instead."
 )
 _MEANINGLESS = (
     "Their standard errors and calibrated intervals are infinite, and the spread of their draws "

@@ -74,7 +74,7 @@ def message(template: str, /, **values: Any) -> Message:
 def _field(name: str, spec: str, conversion: str | None, values: Mapping[str, Any]) -> str:
     keyword, is_keyword, argument = name.partition("=")
     if is_keyword:
-        option = f"--{keyword.replace('_', '-')} " + argument.strip("'")
+        option = f"--{keyword.replace('_', '-')} " + argument.strip("'").removeprefix("True")
         return phrase(name, option.rstrip())
     value = repr(values[name]) if conversion else values[name]
     if isinstance(value, list):

@@ -1,6 +1,11 @@
-"""What the rest of the package may ask of a model's noise."""
+"""What the rest of the package may ask of a model's noise.
 
-from typing import Any, Protocol
+Throughout, a row's `precision` is one over its relative variance: from `sigma`, or its trials.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -8,24 +13,74 @@ from bayesboot._arrays import Array
 from bayesboot._formula.graph import Expression
 
 
-class Family(Protocol):
+class Working(NamedTuple):
+    """A family's view of D fits at their means: its loss there, and the same as least squares.
+
+    Weighted least squares of `residual` has the loss's curvature, and each row's score.
+    """
+
+    weight: Array  # (D, n)
+    residual: Array  # (D, n)
+    precision: Array  # (D, n), which multiplies the loss
+    constants: Array | None  # (constants, D, n), further inputs of the loss
+    noise: Array  # (D, k), the noise's parameters
+    #: (D, k), how they move with one normal variate, beyond the uncertainty of a variance. For
+    #: sigma, which comes first, it is the logarithm that moves.
+    noise_slopes: Array
+    rejected: Array | int = 0  # (D,), rows that take no part
+
+
+class Family(ABC):
     """A loss for each row, and the distribution of readings that goes with it.
 
     The solver takes Fisher scoring steps, so a family gives the expected curvature of its loss.
     """
 
-    name: str
-    loss: Expression  # of the mean and the response: the deviance, the score and the curvature
-    quadratic: bool  # the deviance is the squared residual, so rows can be pooled and projected
+    name: ClassVar[str]
+    #: Of the mean, the response and any constants: the deviance, the score and the curvature.
+    loss: ClassVar[Expression]
+    n_constants: ClassVar[int] = 0
+    quadratic: ClassVar[bool] = False  # squared error, so rows can be pooled and projected
+    counts: ClassVar[bool] = False  # the variance follows from the mean
+    robust: ClassVar[bool] = False
+    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean
+    noise_names: ClassVar[tuple[str, ...]] = ("sigma",)
+    first: ClassVar["Family | None"] = None  # a convex loss, whose optimum is this one's start
 
-    def working_rows(self, y: Array, mean: Array) -> tuple[Array, Array | float]:
-        """Residuals, and factors for the Jacobian's rows, that pose the fit as least squares."""
+    def pilot_precision(self, y: Array, precision: Array) -> Array:
+        """The weights of the least-squares fit that finds a start."""
+        return precision
 
-    def simulate(self, rng: np.random.Generator, mean: Array, scale: Array) -> Array:
-        """New readings, with noise of the given scale."""
+    @abstractmethod
+    def working(self, y: Array, mean: Array, precision: Array, dof: int, *, rough: bool) -> Working:
+        """At the means (D, n). If `rough`, they may still lie outside the `support`."""
 
-    def log_density(self, y: Array, mean: Array, scale: Array) -> Array:
+    def noise_of_refits(
+        self, y: Array, mean: Array, precision: Array, weights: Array, dof: Array, start: Array
+    ) -> Array:
+        """The noise's parameters (k, B) under `weights` (B, n), from their estimates (k, B)."""
+        return np.empty((0, len(mean)))
+
+    @abstractmethod
+    def simulate(
+        self, rng: np.random.Generator, mean: Array, precision: Array, noise: Sequence[Array]
+    ) -> Array:
+        """New values of the response. For counts, `noise` holds the dispersion."""
+
+    @abstractmethod
+    def log_density(self, y: Array, mean: Array, precision: Array, noise: Sequence[Array]) -> Array:
         """Of each reading."""
 
-    def pymc_likelihood(self, name: str, mean: Any, noise: Any, observed: Array, dims: str) -> Any:
-        """Add the response to the PyMC model in context."""
+    def log_likelihood(
+        self, y: Array, mean: Array, precision: Array, noise: Array, dof: int
+    ) -> float:
+        """Of one fit. As in R, sigma is here the value that maximises it."""
+        if len(noise):
+            noise = np.r_[noise[0] * np.sqrt(dof / y.size), noise[1:]]
+        return float(self.log_density(y, mean, precision, list(noise)).sum())
+
+    @abstractmethod
+    def pymc_likelihood(
+        self, mean: Any, relative: Any, noise: Sequence[Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """PyMC's distribution and its arguments. `relative` is the `sigma` or the trials."""

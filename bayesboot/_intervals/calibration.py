@@ -51,6 +51,16 @@ def _normal_quantiles() -> Array:
     return special.ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS).astype(np.float32)
 
 
+def normal_of(words: Array) -> Array:
+    """Standard normal variates from uniform 16-bit integers."""
+    return _normal_quantiles()[words].astype(float)
+
+
+def pick(cumulative: Array, words: Array) -> Array:
+    """Choices by `cumulative` chances (..., k), from uniform 16-bit integers (..., 1)."""
+    return (cumulative[..., :-1] < (words + 0.5) / 2**_BITS).sum(-1)
+
+
 @cache
 def _log_scales() -> Array:
     """Log √(dof/χ²), by 1/√dof and by the normal quantile: it is nearly linear in both."""
@@ -108,11 +118,24 @@ class ResponseNoise:
             else:  # only this part is centred within strata
                 by_unit = e * np.sqrt(restored / total)
             by_row = np.sqrt(variance)
-        # Data that press an estimate against a bound would keep every draw there, with no width.
-        offset = (
-            -(sandwich.basis.left @ sandwich.score[..., None])[..., 0] if sandwich.pressed else None
-        )
+        offset = _offset(sandwich)
         return cls(chances, by_row, by_unit, hidden, offset, dof, sigma_dof, unit, sandwich.stratum)
+
+    @classmethod
+    def known(cls, sandwich: Sandwich, variance: Array | float = 1.0) -> ResponseNoise:
+        """Independent noise whose `variance` (D, 1) is beyond doubt."""
+        one = np.ones((len(sandwich.residual), 1))
+        by_row = (np.sqrt(variance) * np.ones(sandwich.residual.shape))[:, None]
+        return cls(
+            one, by_row, None, None, _offset(sandwich), np.inf * one, np.inf * one, None, None
+        )
+
+    @staticmethod
+    def modelled_sd(sandwich: Sandwich, mean: Array, predictors: Array) -> Array:
+        """Of each row (D, n), averaged over the shapes."""
+        shapes = _shapes(mean, predictors, sandwich.row_leverage.clip(max=1))
+        chances, modelled = _modelled_variances(sandwich, *shapes)
+        return np.sqrt(np.einsum("ds,dsn->dn", np.diff(chances, prepend=0), modelled))
 
     @property
     def _counts(self) -> list[int]:
@@ -137,11 +160,11 @@ class ResponseNoise:
         """
         normal = _normal_quantiles()
         head, of_rows, of_units, of_hidden = np.split(words, np.cumsum(self._counts)[:-1], axis=-1)
-        level = normal[head[..., 1:]].astype(float)
+        level = normal_of(head[..., 1:])
         scale, sigma = (t_scale(dof[sets, None], level) for dof in (self.dof, self.sigma_dof))
         noise: Array | float = 0.0
         if self.by_row is not None:
-            shape = (self.chances[sets, None, :-1] < (head[..., :1] + 0.5) / 2**_BITS).sum(-1)
+            shape = pick(self.chances[sets, None], head[..., :1])
             scaled_noise = evaluator(engine).scaled_noise
             noise = scaled_noise(self.by_row[sets], shape, scale[..., 0], normal, of_rows)
         if self.by_unit is not None:
@@ -153,6 +176,11 @@ class ResponseNoise:
         if self.offset is not None:
             noise += self.offset[sets, None]
         return np.asarray(noise), sigma[..., 0]
+
+
+def _offset(sandwich: Sandwich) -> Array | None:
+    """Data that press an estimate against a bound would keep every draw there, with no width."""
+    return -(sandwich.basis.left @ sandwich.score[..., None])[..., 0] if sandwich.pressed else None
 
 
 def _ranks(x: Array) -> Array:

@@ -100,8 +100,8 @@ class Sandwich:
         self,
         basis: Basis,
         residual: Array,
-        variance: Array,
-        dof: Array,
+        variance: Array | float,
+        dof: Array | float,
         unit: Array | None = None,
         stratum: Array | None = None,
     ) -> None:
@@ -160,6 +160,12 @@ class Sandwich:
             return residual, leverage, None
         exact = (self._vectors * self._hidden[..., None]).reshape(*q.shape[:-2], -1, q.shape[-1])
         return residual, leverage, q @ (exact.swapaxes(-1, -2) @ exact)
+
+    def of_scatter(self) -> "Sandwich":
+        """The same fits with the variance that their residuals show, in place of a known one."""
+        dof = self.residual.shape[-1] - self.basis.rank
+        variance = (self.residual**2).sum(-1) / dof
+        return Sandwich(self.basis, self.residual, variance, dof, self.unit, self.stratum)
 
     def by_unit(self, values: Array) -> Array:
         """Sums of values (..., n) over each unit."""
@@ -230,6 +236,9 @@ class Sandwich:
 
     def noise_variances(self) -> Variances:
         """For the residual standard deviation; never less than normal noise would give it."""
+        if np.isinf(self.dof).all():  # the noise is known, and its coordinate a standard normal
+            one = np.ones(self.variance.shape)
+            return Variances(one, one, one, 0 * one, 0 * one, one, 0 * one, 0 * one)
         excess = self.by_unit(self.residual**2 - (1 - self.row_leverage) * self.variance)
         influence = divide(centred(excess, self.stratum, -1), 2 * np.sqrt(self.variance) * self.dof)
         raw = (influence**2).sum(-1, keepdims=True)

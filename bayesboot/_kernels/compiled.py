@@ -107,7 +107,10 @@ def _source(body: Expression, loss: Expression, size: int) -> str:
         for key in body.inputs
     }
     mean, *slopes = writer.write(body, inputs)
-    deviance, score, curvature = writer.write(loss, {0: mean, 1: writer.assign("y[e, i]", True)})
+    given, last = {0: mean, 1: writer.assign("y[e, i]", True)}, max(loss.inputs)
+    for key in range(2, last + 1):
+        given[key] = writer.assign(f"features[features.shape[0] - {last + 1 - key}, d, i]", True)
+    deviance, score, curvature = writer.write(loss, given)
     pairs = [(j, k) for j in range(q) for k in range(j + 1)]
     totals = ["f", *(f"g{j}" for j in range(q)), *(f"h{j}_{k}" for j, k in pairs)]
     before = [*writer.per_draw, *(f"{total} = 0.0" for total in totals)]

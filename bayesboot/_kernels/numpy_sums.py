@@ -28,10 +28,12 @@ def sums(
     """Half the weighted deviance, its gradient and its curvature, at each column of `theta`.
 
     Member b of the batch uses ``theta[:, b]``, ``features[:, feature_of[b]]``, ``y[y_of[b]]`` and
-    ``weights[weights_of[b]]``. Unless `with_slopes`, the last two are empty.
+    ``weights[weights_of[b]]``. The last features are the constants of the loss. Unless
+    `with_slopes`, the last two results are empty.
     """
     q, size, n = len(theta) * with_slopes, theta.shape[1], y.shape[1]
     value, gradient, curvature = np.zeros(size), np.zeros((q, size)), np.zeros((q, q, size))
+    of_curve = len(features) - family.n_constants
     height = min(n, _TILE) if curve.elementwise else n
     width = max(1, _TILE // height)
     # NumPy is fast along the last axis only, so the longer one goes there.
@@ -46,10 +48,11 @@ def sums(
         point = theta[:, b, None] if rows_last else theta[:, None, b]
         for top in range(0, n, height):
             rows = slice(top, top + height)
-            at = point, tile(features, feature_of[b], rows)
+            found = tile(features, feature_of[b], rows)
+            at, constants = (point, found[:of_curve]), found[of_curve:]
             mean, *slopes = curve.jet(*at) if with_slopes else [curve.value(*at)]
             w = tile(weights, weights_of[b], rows)
-            terms = _row_terms(family, mean, tile(y, y_of[b], rows), w, rows_last)
+            terms = _row_terms(family, mean, tile(y, y_of[b], rows), constants, w, rows_last)
             local = _reduce(*terms, slopes, rows_last)
             if not np.isfinite(local[2].sum()):
                 slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes]
@@ -65,14 +68,14 @@ def _dot(a: Array, b: Array, rows_last: bool) -> Array:
 
 
 def _row_terms(
-    family: Family, mean: Array, y: Array, w: Array, rows_last: bool
+    family: Family, mean: Array, y: Array, constants: Array, w: Array, rows_last: bool
 ) -> tuple[Array, Array, Array]:
     """Half the weighted deviance, and each row's weighted score and curvature."""
     if family.quadratic:
         residual = mean - y
         score = w * residual
         return _dot(score, residual, rows_last) / 2, score, w
-    deviance, score, curvature = family.loss.evaluate([mean, y])
+    deviance, score, curvature = family.loss.evaluate([mean, y, *constants])
     return (w * deviance).sum(-1 if rows_last else 0) / 2, w * score, w * curvature
 
 

@@ -28,6 +28,8 @@ _LEAST_NOISE = 1e-11  # share of the response that stands in for the noise of an
 _PLATEAU = 3e-3  # share of the change that the slope predicts, below which a parameter is inert
 _POOR_FIT, _GOOD_FIT = 0.5, 0.9  # shares of the variation explained
 _PATTERNED = 0.4  # correlation of neighbouring residuals that suggests a wrong optimum
+_SERIAL = 0.25  # correlation of neighbouring residuals at which 95% intervals cover 87%
+_SERIAL_SCORE = 2.9  # standard errors, which independent noise passes once in 500 times
 # Gross outliers, such as a slipped decimal point.
 _SUSPECT = 0.05  # chance of so large a residual among all the rows, below which a refit is made
 _GROSS = 1e-4  # the same chance after the refit, below which the row may be an outlier
@@ -37,8 +39,8 @@ _LEAST_DOF = 3  # that the other rows must keep, to show their own noise
 
 
 def linear_mask(problem: Problem) -> Array:
-    """Which parameters the curve is linear in."""
-    return np.isin(problem.argument, problem.curve.linear)
+    """Which parameters linear least squares can solve for."""
+    return np.isin(problem.argument, problem.curve.linear) & problem.family.quadratic
 
 
 class Projection:
@@ -136,16 +138,8 @@ class Optima:
     held: Array  # (D, p), fixing these makes the others unique
     constant: Array  # no better than a constant
     doubtful: Array  # poor enough that a better optimum is worth looking for
-
-    @property
-    def dof(self) -> Array:
-        """The residual degrees of freedom."""
-        return self.residual.shape[-1] - self.rank
-
-    @property
-    def variance(self) -> Array:
-        """The residual variance."""
-        return self.rss / self.dof
+    dof: Array  # of the residuals
+    variance: Array  # of the noise: the residual variance, or 1 where it is known
 
     @property
     def std_error(self) -> Array:
@@ -172,7 +166,7 @@ class Optima:
 
 def settle(problem: Problem, start: Array) -> Optima:
     """Descend from `start` (D, p), a row for each data set, and examine the end points."""
-    theta, _, status, _ = _descend(problem, start.T)
+    theta, _, status, _ = descend(problem, start.T)
     slow = np.flatnonzero(np.isin(status, (Status.ITERATION_LIMIT, Status.STALLED)))
     if slow.size and problem.curve.batched:
         # A long curved valley is often straight once the linear parameters are projected out.
@@ -182,15 +176,19 @@ def settle(problem: Problem, start: Array) -> Optima:
         further = np.where(
             rss <= projection.sum_of_squares(theta[:, slow]), further, theta[:, slow]
         )
-        theta[:, slow], _, status[slow], _ = _descend(some, further)
-    cutoff = np.where(status == 0, problem.curve.accuracy.rank_cutoff, _STALLED_CUTOFF)
-    optima = _examine(problem, theta.T, status, cutoff)
+        theta[:, slow], _, status[slow], _ = descend(some, further)
+    cutoff = _cutoff(problem, status)
+    optima = examine(problem, theta.T, status, cutoff)
     flat = np.flatnonzero(optima.held.any(-1) & (status != Status.NOT_FINITE))
     if flat.size:
         some = problem.sets(flat)
-        rest = _descend(some, theta[:, flat], optima.held[flat].T)
-        optima[flat] = _examine(some, rest.theta.T, rest.status, cutoff[flat])
+        rest = descend(some, theta[:, flat], optima.held[flat].T)
+        optima[flat] = examine(some, rest.theta.T, rest.status, cutoff[flat])
     return optima
+
+
+def _cutoff(problem: Problem, status: Array) -> Array:
+    return np.where(status == 0, problem.curve.accuracy.rank_cutoff, _STALLED_CUTOFF)
 
 
 def settle_each(problem: Problem, starts: Array) -> Optima:
@@ -198,13 +196,14 @@ def settle_each(problem: Problem, starts: Array) -> Optima:
     return settle(problem.sets([0] * len(starts)), starts)
 
 
-def _descend(problem: Problem, start: Array, held: Array | None = None) -> Solution:
+def descend(problem: Problem, start: Array, held: Array | None = None) -> Solution:
+    """Minimise each data set's loss from its column of `start`, with the parameters not `held`."""
     rules = Rules(
         problem.lower,
         problem.upper,
         tolerance=problem.curve.accuracy.tolerance,
         slack=problem.curve.accuracy.slack,
-        dof=problem.n_rows - problem.n_parameters,
+        dof=None if problem.known_noise else problem.n_rows - problem.n_parameters,
         floor=problem.floor,
         held=held,
     )
@@ -213,8 +212,9 @@ def _descend(problem: Problem, start: Array, held: Array | None = None) -> Solut
 
 
 @np.errstate(all="ignore")
-def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Optima:
-    theta = theta.copy()
+def examine(problem: Problem, theta: Array, status: Array, cutoff: Array | None = None) -> Optima:
+    """What kind of point each row of `theta` is, for least squares. `status` is the solver's."""
+    theta, cutoff = theta.copy(), _cutoff(problem, status) if cutoff is None else cutoff
     mean, jacobian = problem.linearize(theta)
     residual = (problem.y - mean) * problem.root_precision
     jacobian *= problem.root_precision[..., None]
@@ -225,7 +225,7 @@ def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Op
 
     n, p = problem.n_rows, problem.n_parameters
     noise = np.maximum(np.sqrt(np.where(broken, 0, rss) / (n - p)), _LEAST_NOISE * problem.size)
-    noise[noise == 0] = 1
+    noise[(noise == 0) | problem.known_noise] = 1
     scale = divide(noise[:, None], lengths, np.inf)
     inert = _inert(problem, theta, mean, scale, noise)
     jacobian *= ~inert[:, None, :]
@@ -234,6 +234,7 @@ def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Op
     undetermined = basis.undetermined(np.eye(p))
 
     exact = np.sqrt(rss) <= _EXACT * np.maximum(problem.size, np.abs(theta * lengths).max(-1))
+    exact &= not problem.known_noise
     extreme = (lengths > _EXTREME * problem.size[:, None].clip(min=1)) & (status != 0)[:, None]
     constant, explained = _against_constant(problem, rss, basis.rank)
     return Optima(
@@ -247,6 +248,8 @@ def _examine(problem: Problem, theta: Array, status: Array, cutoff: Array) -> Op
         held=_redundant(problem, theta, basis) & ~extreme.any(-1, keepdims=True),
         constant=constant & ~exact,
         doubtful=((explained < _POOR_FIT) | _patterned(problem, residual)) & (explained < 1 - 1e-9),
+        dof=n - basis.rank,
+        variance=np.ones(rss.shape) if problem.known_noise else rss / (n - basis.rank),
     )
 
 
@@ -283,7 +286,7 @@ def _redundant(problem: Problem, theta: Array, basis: Basis) -> Array:
 
 def _against_constant(problem: Problem, rss: Array, rank: Array) -> tuple[Array, Array]:
     """Whether an F test fails to tell the fit from a constant, and the share explained."""
-    if not len(problem.columns):
+    if not len(problem.columns) or problem.whitener is not None:
         return np.zeros(rss.shape, bool), np.ones(rss.shape)
     precision = np.broadcast_to(problem.root_precision**2, problem.y.shape)
     centred = problem.y - np.average(problem.y, axis=-1, weights=precision, keepdims=True)
@@ -291,6 +294,8 @@ def _against_constant(problem: Problem, rss: Array, rank: Array) -> tuple[Array,
     explained = 1 - divide(rss, total, np.where(rss > problem.floor, np.inf, 0))
     extra, dof = np.maximum(rank - 1, 1), problem.n_rows - rank
     chance = special.fdtrc(extra, dof, ((total - rss) / extra / (rss / dof)).clip(min=0))
+    if problem.known_noise:
+        chance = special.chdtrc(extra, ((total - rss) / np.maximum(rss / dof, 1)).clip(min=0))
     # With very few rows the test has no power, so a fit that explains much is let through.
     return ((chance > 0.05) & (explained < _GOOD_FIT)) | (
         (chance > 0.01) & (explained < _POOR_FIT)
@@ -305,6 +310,26 @@ def _patterned(problem: Problem, residual: Array) -> Array:
         lag = divide((ordered[:, 1:] * ordered[:, :-1]).sum(-1), (ordered**2).sum(-1))
         found |= lag > max(_PATTERNED, 2 / np.sqrt(problem.n_rows))
     return found
+
+
+def serial_correlation(problem: Problem, d: int, residual: Array) -> tuple[int, float] | None:
+    """A predictor along which data set `d`'s residuals plainly follow each other, and how closely.
+
+    Replicates count as one, and each group is a series of its own.
+    """
+    cell = problem.cell_of_row
+    for j, column in enumerate(problem.columns[:, d]):
+        order = np.lexsort((column, cell))
+        first = np.flatnonzero(
+            np.r_[True, (np.diff(column[order]) != 0) | (np.diff(cell[order]) != 0)]
+        )
+        sums = np.add.reduceat(residual[order], first) / np.sqrt(np.diff(np.r_[first, order.size]))
+        products = (sums[1:] * sums[:-1])[np.diff(cell[order][first]) == 0]
+        # Dividing by the products' own size keeps unequal noise from raising an alarm.
+        score = divide(products.sum(), np.linalg.norm(products))
+        if score > _SERIAL_SCORE and (lag := products.sum() / (sums @ sums)) > _SERIAL:
+            return j, float(lag)
+    return None
 
 
 def is_structural(problem: Problem, optimum: Optima) -> bool:
@@ -330,10 +355,10 @@ class Outliers(NamedTuple):
     rss: float
 
 
-def gross_outliers(problem: Problem, optimum: Optima) -> Outliers:
+def gross_outliers(problem: Problem, optimum: Optima) -> Outliers | None:
     """The rows of one data set that lie far from a curve that fits all the others."""
     rows: list[int] = []
-    found = Outliers(np.array(rows, np.intp), optimum.theta, float(optimum.rss))
+    found = None
     if optimum.exact or not np.isfinite(optimum.rss):
         return found
     n, precision = problem.n_rows, np.ones(problem.y.shape) * problem.root_precision**2

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayesboot._arrays import EPS, Array, positions_by_code
+from bayesboot._arrays import EPS, Array, divide, positions_by_code
 from bayesboot._curves.curve import Curve
 from bayesboot._families.family import Family
 from bayesboot._kernels import numpy_sums
@@ -25,7 +25,7 @@ class Cell(NamedTuple):
 
     rows: Array | slice
     parameters: Array | slice
-    features: Array  # (k, D, rows)
+    features: Array  # (k, D, rows): the curve's, and then the constants of the loss
     y: Array  # (D, rows)
 
 
@@ -42,6 +42,9 @@ class Problem:
     upper: Array  # (p,)
     argument: Array  # (p,), the argument of the curve that each parameter feeds
     index: Array | None = None  # (q, n), the parameter behind each argument, where that varies
+    constants: Array | None = None  # (constants, D, n), of the family's loss
+    known_noise: bool = False  # `precision` and the family give the variance itself
+    whitener: Array | None = None  # (D, n, n), which has made `y` uncorrelated, as it does the mean
 
     @property
     def n_sets(self) -> int:
@@ -82,48 +85,82 @@ class Problem:
     def cells(self) -> list[Cell]:
         """The rows, grouped by the parameters that they use."""
         features = np.ascontiguousarray(self.curve.features(self.columns))
+        if self.constants is not None:
+            features = np.concatenate([features, self.constants])
         if self.index is None:
             return [Cell(slice(None), slice(None), features, np.ascontiguousarray(self.y))]
-        patterns, codes = np.unique(self.index, axis=1, return_inverse=True)
-        groups = positions_by_code(codes.ravel(), patterns.shape[1])
+        groups = positions_by_code(self.cell_of_row, self.cell_of_row.max() + 1)
         return [
-            Cell(rows, parameters, features.take(rows, axis=-1), self.y.take(rows, axis=-1))
-            for rows, parameters in zip(groups, patterns.T, strict=True)
+            Cell(rows, self.index[:, rows[0]], features.take(rows, -1), self.y.take(rows, -1))
+            for rows in groups
         ]
+
+    @cached_property
+    def cell_of_row(self) -> Array:
+        """The place of each row among the `cells`."""
+        if self.index is None:
+            return np.zeros(self.n_rows, np.intp)
+        return np.unique(self.index, axis=1, return_inverse=True)[1].ravel()
 
     def sets(self, which: Array | list[int]) -> Problem:
         """Some of the data sets."""
-        precision = None if self.precision is None else self.precision[which]
-        return replace(self, columns=self.columns[:, which], y=self.y[which], precision=precision)
+        return replace(
+            self,
+            columns=self.columns[:, which],
+            y=self.y[which],
+            precision=None if self.precision is None else self.precision[which],
+            constants=None if self.constants is None else self.constants[:, which],
+            whitener=None if self.whitener is None else self.whitener[which],
+        )
 
     def rows(self, which: Array) -> Problem:
-        """Some rows of every data set."""
+        """Some rows of every data set, without any whitening."""
         return replace(
             self,
             columns=self.columns[..., which],
             y=self.y[:, which],
             precision=None if self.precision is None else self.precision[:, which],
             index=None if self.index is None else self.index[:, which],
+            constants=None if self.constants is None else self.constants[..., which],
+            whitener=None,
         )
 
-    def mean(self, theta: Array) -> Array:
-        """The curve (B, n) at `theta` (B, p): a point per data set, or many for a single one."""
+    def _curve_inputs(self, cell: Cell, theta: Array, owner: Array | None) -> tuple[Array, Array]:
+        count = len(cell.features) - (0 if self.constants is None else len(self.constants))
+        shared = owner is None or self.n_sets == 1
+        return theta.T[cell.parameters, :, None], cell.features[
+            :count, slice(None) if shared else owner
+        ]
+
+    def _whitened(self, rows: Array, owner: Array | None) -> Array:
+        """Of (B, k, n)."""
+        if self.whitener is None:
+            return rows
+        if self.n_sets == 1:
+            return (rows.reshape(-1, self.n_rows) @ self.whitener[0].T).reshape(rows.shape)
+        return rows @ self.whitener[slice(None) if owner is None else owner].mT
+
+    def mean(self, theta: Array, owner: Array | None = None) -> Array:
+        """The curve (B, n) at `theta` (B, p): a point per data set, or many for a single one.
+
+        With `owner`, any number of points, each for the data set that it names.
+        """
         out = np.empty((len(theta), self.n_rows))
         for cell in self.cells:
-            out[:, cell.rows] = self.curve.value(theta.T[cell.parameters, :, None], cell.features)
-        return out
+            out[:, cell.rows] = self.curve.value(*self._curve_inputs(cell, theta, owner))
+        return self._whitened(out[:, None], owner)[:, 0]
 
-    def linearize(self, theta: Array) -> tuple[Array, Array]:
+    def linearize(self, theta: Array, owner: Array | None = None) -> tuple[Array, Array]:
         """The curve (B, n) and its Jacobian (B, n, p), at points as for `mean`."""
-        mean = np.empty((len(theta), self.n_rows))
+        mean = np.empty((len(theta), 1, self.n_rows))
         jacobian = np.zeros((len(theta), self.n_parameters, self.n_rows))
         for cell in self.cells:
-            value, *slopes = self.curve.jet(theta.T[cell.parameters, :, None], cell.features)
-            mean[:, cell.rows] = value
+            value, *slopes = self.curve.jet(*self._curve_inputs(cell, theta, owner))
+            mean[:, 0, cell.rows] = value
             for j, slope in zip(np.arange(self.n_parameters)[cell.parameters], slopes, strict=True):
                 jacobian[:, j, cell.rows] = slope
         jacobian[~np.isfinite(jacobian)] = 0
-        return mean, jacobian.swapaxes(1, 2)
+        return self._whitened(mean, owner)[:, 0], self._whitened(jacobian, owner).swapaxes(1, 2)
 
 
 _POOLED_ROWS = range(30, 20_001)  # fewer gain nothing, and more make the product too large
@@ -142,7 +179,7 @@ def pool_of(problem: Problem) -> Pool | None:
 
 def _pool(problem: Problem) -> Pool | None:
     n = problem.n_rows
-    single = problem.n_sets == 1 and problem.index is None
+    single = problem.n_sets == 1 and problem.index is None and problem.whitener is None
     if not (
         single and problem.curve.elementwise and problem.family.quadratic and n in _POOLED_ROWS
     ):
@@ -186,6 +223,18 @@ def evaluator(engine: str) -> ModuleType:
     return numpy_sums if engine == "numpy" else import_module("bayesboot._kernels.compiled")
 
 
+def _whitened_sums(
+    problem: Problem, slopes: bool, theta: Array, _: Array, owner: Array, *data: Array
+) -> tuple[Array, Array, Array]:
+    """As `numpy_sums.sums`, for correlated rows."""
+    y, y_of, weights, weights_of = data
+    mean, jacobian = problem.linearize(theta.T, owner)
+    residual, w = mean - y[y_of], weights[weights_of]
+    weighted = (jacobian * w[..., None]).mT
+    gradient, curvature = (weighted @ residual[..., None])[..., 0], weighted @ jacobian
+    return (w * residual**2).sum(-1) / 2, gradient.T.copy(), curvature.transpose(1, 2, 0).copy()
+
+
 class Objective:
     """Half the weighted deviance, for a batch whose member b fits data set ``owner[b]``.
 
@@ -198,8 +247,7 @@ class Objective:
     weights : ndarray, optional
         A row of weights for each member. By default every weight is 1.
     noise : ndarray, optional
-        In place of weights: a row for each member to add to the response, on the scale of the
-        residuals.
+        A row for each member to add to the response, on the scale of the residuals.
     engine : {"numpy", "numba"}
         What computes the sums.
     """
@@ -225,7 +273,10 @@ class Objective:
                 weights = weights * (problem.precision if shared else problem.precision[owner])
         self._offset = None
         pool = pool_of(problem)
-        if pool is None:
+        if problem.whitener is not None:  # all the rows at once, whatever their groups
+            self._sums = partial(_whitened_sums, problem)
+            self._cells = [(Cell(slice(None), slice(None), problem.columns, problem.y), weights)]
+        elif pool is None:
             self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
         else:
             mass, y, self._offset = kernels.pooled(pool, weights)
@@ -242,7 +293,7 @@ class Objective:
             with released(noise.size):
                 noise = noise @ share
         elif problem.precision is not None:
-            noise = noise / (root if problem.n_sets == 1 else root[self._owner])
+            noise = noise * divide(1, root if problem.n_sets == 1 else root[self._owner])
         for i, (cell, weights) in enumerate(self._cells):
             y = noise[:, cell.rows] + (cell.y if len(cell.y) == 1 else cell.y[self._owner])
             self._cells[i] = cell._replace(y=np.ascontiguousarray(y)), weights

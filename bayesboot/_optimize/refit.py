@@ -1,6 +1,6 @@
 """Refits under random weights or added noise, warm-started at each data set's optimum.
 
-`Refitter` serves least squares and PyMC models alike. What differs between them is their `Loss`.
+`Refitter` serves regressions and PyMC models alike. What differs between them is their `Loss`.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import numpy as np
 from bayesboot._arrays import EPS, Array, divide
 from bayesboot._optimize.optimum import Optima, Projection, linear_mask
 from bayesboot._optimize.problem import Objective, Problem, pool_of
+from bayesboot._optimize.reweighting import Fits
 from bayesboot._optimize.solver import (
     Anchor,
     Evaluator,
@@ -95,8 +96,9 @@ class Refitter:
     kinked: tuple[int, ...]
 
     @classmethod
-    def at(cls, problem: Problem, optima: Optima, engine: str) -> "Refitter":
-        """Prepare least-squares refits around `optima`."""
+    def at(cls, fits: Fits, engine: str, *, working: bool = False) -> "Refitter":
+        """Prepare refits of a regression's own loss, or of its `working` problem."""
+        problem, optima = fits.working if working else fits.loss, fits.optima
         curvature = optima.jacobian.swapaxes(1, 2) @ optima.jacobian
         anchor = anchor_at(curvature, optima.std_error, optima.scale, optima.variance, optima.held)
         floor = problem.floor + rounding_floor(curvature, optima.theta)
@@ -105,21 +107,38 @@ class Refitter:
         rules = Rules(problem.lower, problem.upper, slack=slack, anchor=anchor, floor=floor)
         products = _products(problem, optima)
         slopes = None if products is None else np.dstack([optima.residual, -optima.jacobian])
-        loss = _SquaredLoss(problem, engine, floor, optima.dof, products, slopes)
+        loss = _RegressionLoss(problem, fits, engine, floor, products, slopes)
         return cls(loss, optima.theta.T.copy(), rules, problem.kinked)
 
     def __call__(self, weights: Array, sets: Array) -> dict[str, Array]:
-        """Refit `sets` under `weights` (sets, draws, n). The arrays end in (sets, draws)."""
+        """Refit `sets` under `weights` (sets, draws, n). The arrays end in (sets, draws).
+
+        With 2n columns they are the total weights of each row's successes and failures.
+        """
+        if isinstance(self.loss, _RegressionLoss) and weights.shape[2] > self.loss.problem.n_rows:
+            return self.with_trials(weights, sets)
         owner = np.repeat(sets, weights.shape[1])
         return self._refit(Draws(sets, owner, weights.reshape(owner.size, -1)), self.rules)
 
     def with_noise(self, noise: Array, sets: Array) -> dict[str, Array]:
         """Refit `sets` to their response plus `noise` (sets, draws, n), with equal weights."""
-        owner, rules = np.repeat(sets, noise.shape[1]), self.rules
-        tolerance, slack = _NOISY_TOLERANCE, max(rules.slack, 2 * _NOISY_TOLERANCE)
-        stragglers = int(_STRAGGLERS * noise.shape[1])
-        rules = replace(rules, tolerance=tolerance, slack=slack, stragglers=stragglers)
-        return self._refit(Draws(sets, owner, noise=noise.reshape(owner.size, -1)), rules)
+        owner = np.repeat(sets, noise.shape[1])
+        draws = Draws(sets, owner, noise=noise.reshape(owner.size, -1))
+        return self._refit(draws, self.noisy_rules(noise.shape[1]))
+
+    def noisy_rules(self, count: int) -> Rules:
+        """For `count` calibrated draws of each data set."""
+        slack, stragglers = max(self.rules.slack, 2 * _NOISY_TOLERANCE), int(_STRAGGLERS * count)
+        return replace(self.rules, tolerance=_NOISY_TOLERANCE, slack=slack, stragglers=stragglers)
+
+    def with_trials(self, totals: Array, sets: Array, *, noisy: bool = False) -> dict[str, Array]:
+        """Refit binomial `sets` to the successes and then the failures (sets, draws, 2n)."""
+        assert isinstance(self.loss, _RegressionLoss)
+        problem, owner = self.loss.problem, np.repeat(sets, totals.shape[1])
+        successes, failures = np.hsplit(totals.reshape(owner.size, -1), 2)
+        trials, y, root = successes + failures, problem.y[owner], problem.root_precision[owner]
+        draws = Draws(sets, owner, trials / root**2, (divide(successes, trials, y) - y) * root)
+        return self._refit(draws, self.noisy_rules(totals.shape[1]) if noisy else self.rules)
 
     def _refit(self, draws: Draws, rules: Rules) -> dict[str, Array]:
         held = rules.anchor.held if rules.anchor else None
@@ -156,7 +175,7 @@ def _products(problem: Problem, optima: Optima) -> Array | None:
     """Each row's share of the first evaluation; None if that is large, or rows share work."""
     p, residual, slopes = problem.n_parameters, optima.residual[..., None], optima.jacobian
     large = problem.n_rows * p * p > _MOST_PRODUCTS
-    if large or problem.index is not None or pool_of(problem) is not None:
+    if large or not problem.family.quadratic or problem.index is not None or pool_of(problem):
         return None
     j, k = np.tril_indices(p)
     terms = [residual**2 / 2, -residual * slopes, slopes[..., j] * slopes[..., k]]
@@ -164,13 +183,13 @@ def _products(problem: Problem, optima: Optima) -> Array | None:
 
 
 @dataclass(frozen=True)
-class _SquaredLoss:
-    """The `Loss` of least squares."""
+class _RegressionLoss:
+    """The `Loss` of a regression."""
 
     problem: Problem
+    fits: Fits
     engine: str
     floor: Array
-    dof: Array
     products: Array | None  # (D, n, sums)
     slopes: Array | None  # (D, n, 1 + p), of the first sums in each row's response
 
@@ -179,15 +198,29 @@ class _SquaredLoss:
         return Evaluators(objective, self._at_start(draws), retry=partial(self._straighten, draws))
 
     def report(self, draws: Draws, found: Solution) -> dict[str, Array]:
-        """``values`` holds the parameters and then, under weights, sigma."""
-        if draws.weights is None:
+        """``values`` holds the parameters and then, under weights, those of the noise."""
+        if draws.weights is None or self.problem.known_noise:
             return {"values": found.theta}
+        if not self.problem.family.quadratic:
+            return {"values": np.vstack([found.theta, self._noise(draws, found.theta)])}
         plain = Objective(self.problem, draws.owner, None, self.engine).value(found.theta)
         with released(draws.weights.size):
             mean_weight = np.einsum("bi->b", draws.weights) / self.problem.n_rows
-        value, dof = divide(found.value.clip(min=0), mean_weight, plain), self.dof[draws.owner]
+        value, dof = (
+            divide(found.value.clip(min=0), mean_weight, plain),
+            self.fits.optima.dof[draws.owner],
+        )
         values = np.vstack([found.theta, np.sqrt(2 * value / dof)])
         return {"values": values, "recycled_sigma": np.sqrt(2 * plain / dof)}
+
+    @np.errstate(all="ignore")
+    def _noise(self, draws: Draws, theta: Array) -> Array:
+        given, owner, start = self.fits.given, draws.owner, self.fits.noise[draws.owner].T
+        precision = np.ones(1) if given.precision is None else given.precision[owner]
+        assert draws.weights is not None
+        rows = given.y[owner], given.mean(theta.T, owner), precision, draws.weights
+        found = given.family.noise_of_refits(*rows, self.fits.optima.dof[owner], start)
+        return np.where(np.isfinite(found), found, start)
 
     def _at_start(self, draws: Draws) -> Local | None:
         """All draws start at one point, so their first evaluation is one matrix product."""

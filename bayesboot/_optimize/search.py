@@ -251,6 +251,9 @@ class Detour:
     rivals: list[tuple[Array, float]] = field(default_factory=list)  # about as good
     trade: tuple[tuple[int, int], Array, float] | None = None  # two parameters, and where they swap
 
+    def __bool__(self) -> bool:
+        return bool(self.restarted or self.better or self.rivals or self.trade)
+
 
 def find_optima(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detour]]:
     """Fit every data set. `start`, (p,) or (D, p), has NaN where the user gave no value."""
@@ -376,8 +379,7 @@ def _credible(problem: Problem, found: list[Optima]) -> list[Optima]:
         if other.rss <= _tie(problem, leader.rss):
             continue
         outliers = gross_outliers(problem, other)
-        rest = np.delete(leader.residual, outliers.rows)
-        chases = outliers.rows.size and outliers.rss < rest @ rest
+        chases = outliers and outliers.rss < (np.delete(leader.residual, outliers.rows) ** 2).sum()
         if chases or (has_pole(problem, leader.theta) and leader.rss > _POLE_GAIN * other.rss):
             return [o for o in found if o.rss >= other.rss]
     return found

@@ -31,6 +31,7 @@ from bayesboot._results.record import (
     Scalars,
     Terms,
     flat_draws,
+    has_known_noise,
     scalar_labels,
     select,
     with_flat_draws,
@@ -83,12 +84,14 @@ def cautions(record: Record, scalars: Scalars, inputs: IntervalInputs) -> list[F
     exact = (variance == 0) & ~flat
     bound = ((scalars.estimate <= scalars.lower) | (scalars.estimate >= scalars.upper)) & ~exact
     identical = (np.ptp(scalars.draws, axis=-1) == 0) & (record.settings["kind"] == "statistic")
+    known = has_known_noise(record.settings, record.tables) and record.settings["cluster"] is None
+    hidden = (variances.hidden > _HIDDEN_SHARE * variances.adjusted) & (not known)
     kinds = [
         (of_draws.UNDETERMINED, flat),
         (of_draws.IDENTICAL_DRAWS, identical),
         (of_draws.EXACT_INTERVAL, exact),
         (of_draws.ONE_SIDED, bound & ~flat),
-        (of_draws.HIDDEN_NOISE, (variances.hidden > _HIDDEN_SHARE * variances.adjusted) & ~flat),
+        (of_draws.HIDDEN_NOISE, hidden & ~flat),
     ]
     return [kind(names=labels[which].tolist()) for kind, which in kinds if which.any()]
 

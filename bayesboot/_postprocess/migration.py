@@ -14,16 +14,18 @@ from scipy import sparse
 
 from bayesboot._arrays import Array, divide, positions_by_code
 from bayesboot._bootstrap.streams import Units, calibration_words, generator, key_of
-from bayesboot._bootstrap.targets import NoisyRefits, needs_no_calibration
+from bayesboot._bootstrap.targets import needs_no_calibration, regression_calibrator
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding
+from bayesboot._families import FAMILIES
 from bayesboot._formula.parser import parse_formula
 from bayesboot._intervals.calibration import ResponseNoise, t_scale
 from bayesboot._intervals.methods import percentile
 from bayesboot._intervals.sandwich import Sandwich
-from bayesboot._optimize.optimum import settle
 from bayesboot._optimize.problem import Problem
-from bayesboot._optimize.refit import Refitter, chunk_size
+from bayesboot._optimize.refit import chunk_size
+from bayesboot._optimize.reweighting import fits_near
+from bayesboot._regression.noise import read_noise
 from bayesboot._regression.regression import Regression, build_regression
 from bayesboot._results.container import ROW_DIM
 from bayesboot._results.record import (
@@ -31,6 +33,7 @@ from bayesboot._results.record import (
     PREDICTIVE,
     Record,
     Scalars,
+    has_known_noise,
     scalar_labels,
     with_flat_draws,
 )
@@ -58,6 +61,11 @@ def ensure_calibrated(record: Record) -> list[Finding]:
     lacking = [g for g, names in known.items() if names and record.calibrated_twin(g) is None]
     if not lacking:
         return []
+    if record.settings.get("serial"):
+        raise ValueError(
+            "This result holds no calibrated draws, and with serial= they cannot be made "
+            "afterwards. Sample again without calibrate=False, or use method='percentile'."
+        )
     regression = record.settings["kind"] == "least squares"
     method, rough = _Coordinates(record) if regression else _Widening(record), []
     for group in lacking:
@@ -117,9 +125,13 @@ class _Coordinates:
         if names:
             own = record.scalars(names)
             place, which = (own.terms.level, own.terms.gradient.argmax(1)), own.terms.quantity
-            self.estimate[place] = own.estimate[which, None]
-            self.raw[place] = own.draws[which] - own.estimate[which, None]
+            slope = own.terms.gradient.max(1, keepdims=True)  # not 1 for some families' sigma
+            self.estimate[place] = divide(own.estimate[which, None], slope)
+            self.raw[place] = divide(own.draws[which] - own.estimate[which, None], slope)
             self.bounds[:, *place] = own.lower[which], own.upper[which]
+        self.known = has_known_noise(record.settings, tables)
+        if self.known:
+            self.estimate[:, -1], self.raw[:, -1] = 1, 0
         self.regression = _rebuilt(record)
         for level, (label, rows) in enumerate(self._levels()):
             self.moves[level] = self._move(level, label, rows)
@@ -131,24 +143,28 @@ class _Coordinates:
         with suppress(KeyError, ValueError):
             dim = record.settings["by_dim"]
             labels = [None] if dim is None else np.atleast_1d(record.raw()[dim].values).tolist()
-            terms = record.scalars([record.settings["noise"]]).terms
+            terms = record.scalars(
+                [record.settings["noise"] or record.settings["parameters"][0]]
+            ).terms
             rows = positions_by_code(fitted_levels(record) + 1, len(labels) + 1)[1:]
             for position, level in zip(terms.quantity, terms.level, strict=True):
-                found[level] = labels[position], rows[position]
+                place = position * len(labels) // terms.quantity.size
+                found[level] = labels[place], rows[place]
         return found
 
     def _move(self, level: int, label: object, rows: Array) -> Array:
         """The calibrated draws of one fit's coordinates, less their estimates."""
         tables, levels = self.record.tables, np.array([level])
         sandwich, sets = tables.sandwich(levels), np.zeros(1, np.intp)
-        if needs_no_calibration(tables, levels, sandwich) and not np.isnan(self.raw[level]).any():
+        plain = not self.known and not np.isnan(self.raw[level]).any()
+        if plain and needs_no_calibration(tables, levels, sandwich):
             self.refitted[level] = True
             return self.raw[level]
         units = [Units(sandwich.leverage.shape[-1], key=() if label is None else key_of(label))]
         step = max(2**20 // sandwich.residual.size, 1)  # draws at a time, to bound the memory
         problem = self._problem(level, rows)
         if problem is None:
-            noise, parts = ResponseNoise.of(sandwich, *self._covariates(sandwich, rows)), []
+            noise, parts = self._noise(sandwich, rows), []
             solve = sandwich.basis.right[0] @ sandwich.basis.left[0].T
             for first in range(0, self.size, step):
                 count = min(step, self.size - first)
@@ -157,13 +173,28 @@ class _Coordinates:
                 sigma = np.sqrt(tables.variance[level]) * (factor - 1)
                 parts.append(np.vstack([solve @ added[0].T, sigma]))
             return np.hstack(parts)
-        refitter = Refitter.at(problem, settle(problem, self.estimate[level, :-1].T), "numpy")
-        refits, step = NoisyRefits.of(refitter, problem, sandwich, self.seed), chunk_size(problem)
+        fits = fits_near(problem, self.estimate[level, :-1].T)
+        refits, step = (
+            regression_calibrator(fits, sandwich, "numpy", self.seed),
+            chunk_size(problem),
+        )
         starts = range(0, self.size, step)
         found = [refits(units, sets, first, min(step, self.size - first)) for first in starts]
         self.refitted[level] = True
         self._count_failures(label, np.hstack([part["status"][0] for part in found]))
-        return np.hstack([part["values"][:, 0] for part in found]) - self.estimate[level]
+        values, moves = (
+            np.hstack([part["values"][:, 0] for part in found]),
+            np.zeros(self.raw.shape[1:]),
+        )
+        moves[: len(values)] = values - np.r_[fits.optima.theta[0], fits.noise[0]][:, None]
+        return moves
+
+    def _noise(self, sandwich: Sandwich, rows: Array) -> ResponseNoise:
+        scatter = sandwich.of_scatter() if self.known else sandwich
+        if not self.known or sandwich.unit is not None:
+            return ResponseNoise.of(scatter, *self._covariates(sandwich, rows))
+        counts = self.record.settings["family"] != "normal"
+        return ResponseNoise.known(sandwich, scatter.variance.clip(min=1) if counts else 1.0)
 
     def _count_failures(self, label: object, status: Array) -> None:
         dim = self.record.settings["by_dim"]
@@ -190,7 +221,7 @@ class _Coordinates:
         stored = tables.rows_of(np.array([level]))[0]
         if self.regression is None or rows.size != stored.size or np.isnan(theta).any():
             return None
-        problem = self.regression.problem.rows(rows)
+        problem = replace(self.regression.problem.rows(rows), known_noise=self.known)
         if problem.n_parameters != theta.size:
             return None
         mean, jacobian = problem.linearize(theta)
@@ -204,7 +235,8 @@ class _Coordinates:
         if not (root > 0).all() or np.abs(found * root[:, None] - wanted).max() > _SAME_FIT:
             return None
         lower, upper = self.bounds[:, level, :-1]
-        return replace(problem, precision=root[None] ** 2, lower=lower, upper=upper)
+        precision = problem.precision if problem.family.counts else root[None] ** 2
+        return replace(problem, precision=precision, lower=lower, upper=upper)
 
     @np.errstate(all="ignore")
     def draws(self, scalars: Scalars) -> tuple[Array, Array]:
@@ -243,7 +275,11 @@ def _rebuilt(record: Record) -> Regression | None:
         data = {str(k): v.values for k, v in record.groups.get("constant_data", {}).items()}
         formula = f"{_RESPONSE} ~ {parse_formula(record.settings['model'])[1].text}"
         data[_RESPONSE], fixed = observed.values, record.settings["fixed"]
-        regression = build_regression(formula, data, None, "y", None, fixed, None, "raise")
+        family, trials = record.settings.get("family", "normal"), record.settings.get("trials")
+        noise = read_noise(
+            family if FAMILIES[family].counts else "normal", trials, None, False, data
+        )
+        regression = build_regression(formula, data, None, "y", None, fixed, noise, "raise")
     except (KeyError, ValueError, TypeError):
         return None
     # Levels must come in the result's order, which for a categorical column is not the sorted one.
@@ -252,4 +288,4 @@ def _rebuilt(record: Record) -> Regression | None:
         if levels.size != group.levels.size:
             return None
         data[name] = pd.Categorical(data[name], levels)
-    return build_regression(formula, data, None, "y", None, fixed, None, "raise")
+    return build_regression(formula, data, None, "y", None, fixed, noise, "raise")

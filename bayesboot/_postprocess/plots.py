@@ -14,7 +14,13 @@ from bayesboot._io.frame import Frame
 from bayesboot._postprocess.compare import shared_draws, warn_of_trouble
 from bayesboot._postprocess.interval import interval_inputs
 from bayesboot._postprocess.migration import ensure_calibrated
-from bayesboot._postprocess.predict import check_origin, curves_at, fitted_rows, noise_scale
+from bayesboot._postprocess.predict import (
+    check_origin,
+    check_readings,
+    curves_at,
+    fitted_rows,
+    noise_draws,
+)
 from bayesboot._regression.regression import Design, Regression, regression_of
 from bayesboot._results.container import Result
 from bayesboot._results.record import Record
@@ -189,10 +195,14 @@ def _bands(
     inputs = interval_inputs(record, curves.mean, curves.calibrated)
     confidence = limits("calibrated", inputs, prob)
     centre = curves.calibrated
-    noise, notes = noise_scale(record, curves, level, grid.sigma)
-    # The same noise at every x keeps the band smooth, and both signs keep it centred.
-    noise *= np.random.default_rng(0).standard_normal(noise.shape[1])
-    prediction = percentile(np.sort(np.hstack([centre - noise, centre + noise])), prob)
+    noise, notes = (
+        noise_draws(regression, record, level),
+        check_readings(regression, record, curves),
+    )
+    readings = regression.family.simulate(
+        np.random.default_rng(0), centre, grid.precision[:, None], noise
+    )
+    prediction = percentile(np.sort(readings), prob)
     return curves.mean.estimate, confidence, prediction, curves.notes + notes
 
 

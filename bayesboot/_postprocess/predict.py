@@ -13,11 +13,12 @@ from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import Finding, warn
 from bayesboot._intervals.methods import FAILED_SHARE
 from bayesboot._optimize.problem import Problem
+from bayesboot._optimize.reweighting import working_residuals
 from bayesboot._parallel import require_memory
 from bayesboot._postprocess.derive import repair
 from bayesboot._postprocess.interval import interval_inputs
 from bayesboot._postprocess.migration import ensure_calibrated, fitted_levels
-from bayesboot._postprocess.residuals import noise_is_unequal
+from bayesboot._postprocess.residuals import dispersions, noise_is_unequal
 from bayesboot._regression.predictors import codes_among, shown
 from bayesboot._regression.regression import Design, Regression
 from bayesboot._results.container import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS, Result, provenance
@@ -48,7 +49,11 @@ def check_origin(regression: Regression, record: Record) -> None:
     observed = record.groups.get("observed_data", xr.Dataset()).get(
         regression.stored_names[regression.response]
     )
-    if observed is None or not np.array_equal(observed, regression.y):
+    if settings.get("family", "normal") != regression.family.name:
+        raise ValueError(
+            f"This result is not of this model: its family is {settings.get('family', 'normal')!r}."
+        )
+    if observed is None or not np.array_equal(observed, regression.observed):
         raise ValueError("This result comes from other data than the model's. Sample again.")
 
 
@@ -63,7 +68,7 @@ def levels_of_rows(record: Record, design: Design) -> Array:
 def _check_residuals(record: Record, known: Problem, theta: Array, fit: int) -> None:
     """Two models can have one name and one response, as closures of one function do."""
     stored = record.tables.residual[record.tables.rows_of(np.array([fit]))[0]]
-    found = ((known.y - known.mean(theta)) * known.root_precision)[0]
+    found = working_residuals(known, theta)[0]
     tolerance = 1e-3 * np.abs(stored).max() + 1e-9 * known.size[0]
     if found.shape != stored.shape or not np.allclose(found, stored, 0, tolerance):
         raise ValueError(
@@ -136,9 +141,10 @@ def curves_at(regression: Regression, record: Record, design: Design, level: Arr
         if not rows.size:
             continue
         theta, centre = points[scalars].T, parameters.estimate[None, scalars]
-        known = regression.problem.rows(own)
+        known = regression.stacked(own[None])
         known = replace(known, curve=curves.get(place, known.curve))
         _check_residuals(record, known, centre, fit[scalars[0]])
+        known = replace(known, y=regression.y[None, own], whitener=None)
         problem, wanted = _in_context(replace(whole.rows(rows), curve=known.curve), known, centre)
         value, jacobian = problem.linearize(centre)
         estimate[rows], gradient[rows, :-1] = value[0, wanted], jacobian[0, wanted]
@@ -186,10 +192,12 @@ def predict(
         return _dataset(record, name, draws, dim, design).assign_attrs(kind=kind)
 
     if kind == "response":
-        scale, notes = noise_scale(record, curves, level, design.sigma)
-        readings = regression.family.simulate(np.random.default_rng(seed), curves.calibrated, scale)
-        record.store(group, labelled(readings), None)
-        messages += notes
+        noise, precision = noise_draws(regression, record, level), design.precision[:, None]
+        rng = np.random.default_rng(seed)
+        readings = regression.family.simulate(rng, curves.calibrated, precision, noise)
+        counts = regression.family.counts
+        record.store(group, labelled(np.rint(readings * precision) if counts else readings), None)
+        messages += check_readings(regression, record, curves)
     else:
         record.store(group, labelled(curves.mean.draws), labelled(curves.calibrated))
         estimate = xr.DataArray(curves.mean.estimate, {dim: design.frame.coordinate}, name=name)
@@ -207,17 +215,22 @@ def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array, 
     return Design.fitted(regression).without(~held), level[held], regression.y[held]
 
 
-def noise_scale(
-    record: Record, curves: Curves, level: Array, sigma: Array | None
-) -> tuple[Array, list[Finding]]:
-    """Calibrated draws (rows, S) of the size of a new reading's noise, and cautions."""
-    noise, notes = record.calibrated_draws([record.settings["noise"]]), []
-    if interval_inputs(record, curves.mean).variances.flat.any():
-        notes.append(of_draws.UNDETERMINED_CURVE())
-    if noise_is_unequal(record):
-        notes.append(of_draws.UNEQUAL_NOISE())
-    relative = 1 if sigma is None else sigma[:, None]
-    return noise[level] * relative, notes
+def noise_draws(regression: Regression, record: Record, level: Array) -> list[Array]:
+    """Calibrated draws (rows, S) of the noise's parameters; for counts, the dispersion."""
+    if not regression.family.counts:
+        return [record.calibrated_draws([name])[level] for name in regression.noise_names]
+    terms = record.scalars(record.settings["parameters"][:1]).terms
+    fits = terms.level[np.argsort(terms.quantity)][:: regression.parameters[0].start.size]
+    return [dispersions(record)[fits][level, None]]
+
+
+def check_readings(regression: Regression, record: Record, curves: Curves) -> list[Finding]:
+    """What limits the worth of simulated readings."""
+    flat = interval_inputs(record, curves.mean).variances.flat.any()
+    unequal = (
+        regression.family.quadratic and not regression.known_noise and noise_is_unequal(record)
+    )
+    return [of_draws.UNDETERMINED_CURVE()] * bool(flat) + [of_draws.UNEQUAL_NOISE()] * unequal
 
 
 def _dataset(record: Record, name: str, draws: Array, dim: str, design: Design) -> xr.Dataset:
@@ -245,16 +258,19 @@ def _add_log_likelihood(regression: Regression, record: Record, name: str) -> li
         raise ValueError("The fit is exact, so there is no noise and no normal log likelihood.")
     design, level, y = fitted_rows(regression, record)
     mean = curves_at(regression, record, design, level).mean.draws
-    sd = flat_draws(record.raw()[record.settings["noise"]])[level]
-    sd = sd if design.sigma is None else sd * design.sigma[:, None]
+    noise = [flat_draws(record.raw()[key])[level] for key in regression.noise_names]
     # A multinomial draw can pass exactly through the few rows that it kept.
-    sd = np.maximum(sd, 1e-3 * np.median(sd, axis=-1, keepdims=True))
-    density = regression.family.log_density(y[:, None], mean, sd)
+    noise[:1] = [np.maximum(sd, 1e-3 * np.median(sd, axis=-1, keepdims=True)) for sd in noise[:1]]
+    density = regression.family.log_density(y[:, None], mean, design.precision[:, None], noise)
     record.groups["log_likelihood"] = _dataset(record, name, density, ROW_DIM, design)
     tau = record.tables.tau
     reasons = {
-        "the residuals show unequal noise": noise_is_unequal(record),
+        "the residuals show unequal noise": regression.family.quadratic
+        and noise_is_unequal(record),
         "the rows come in clusters": record.settings["cluster"] is not None,
+        "the rows are correlated": bool(record.settings.get("serial"))
+        or regression.covariance is not None,
+        "the counts are overdispersed": regression.family.counts and dispersions(record).max() > 1,
         "the draws are too narrow or too wide, for few rows or the weights' τ": bool(
             (record.tables.dof < 10).any() or (np.abs(tau - 1) > 0.15).any()
         ),

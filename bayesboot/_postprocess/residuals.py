@@ -15,6 +15,13 @@ def _fits(record: Record) -> list[tuple[Array, Array]]:
     return list(zip(np.split(tables.jacobian, cuts), np.split(tables.residual, cuts), strict=True))
 
 
+def dispersions(record: Record) -> Array:
+    """Of each fit of counts: Pearson's, where it is plainly above 1, and otherwise 1."""
+    pearson = np.array([residual @ residual for _, residual in _fits(record)])
+    dof = record.tables.rows - record.tables.rank
+    return np.where(special.chdtrc(dof, pearson) < _LEVEL, pearson / dof, 1.0)
+
+
 def noise_is_unequal(record: Record) -> bool:
     """Whether the residuals' size varies along the curve (Glejser's test, on the Jacobian)."""
     chances = []

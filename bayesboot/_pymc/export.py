@@ -13,9 +13,10 @@ from bayesboot._diagnostics import of_pymc
 from bayesboot._diagnostics.warning import quoted, warn
 from bayesboot._formula.graph import ARITHMETIC, COMPARISONS, NUMPY, Expression, with_derivatives
 from bayesboot._optimize.optimum import Optima
+from bayesboot._optimize.reweighting import Fits
 from bayesboot._pymc.priors import WIDTH, Gaussian, Unknown, add_variables
 from bayesboot._pymc.program import uncompiled
-from bayesboot._regression.fit import optimum_of
+from bayesboot._regression.fit import fit_of
 from bayesboot._regression.parameters import by_parameter
 from bayesboot._regression.regression import Regression
 from bayesboot._results.container import ROW_DIM, storable
@@ -95,17 +96,16 @@ def to_pymc(regression: Regression, priors: Mapping[str, Any] | None) -> Any:
             f"priors names {quoted(fixed)}, which is fixed. Remove it from one of them."
         )
     given = by_parameter("priors", priors, [u.name for u in unknowns], regression.predictors)
-    optima, notes = optimum_of(regression)
-    optimum = optima[0]
-    gaussian = _approximation(regression, optimum)
+    fits, notes = fit_of(regression)
+    optimum, gaussian = fits.optima[0], _approximation(fits)
     coords = {dim: levels.tolist() for dim, levels in regression.coords.items()}
     coords[ROW_DIM] = regression.frame.coordinate.tolist()
     with uncompiled(), pm.Model(coords=coords, model=None) as model:
         variables = add_variables(unknowns, given, gaussian, coords)
         _likelihood(regression, optimum, variables)
     warn(*regression.notes, *notes)
-    if optimum.exact and regression.noise_name not in given:
-        warn(of_pymc.EXACT_FIT_EXPORTED(noise=regression.noise_name))
+    if optimum.exact and regression.noise_names[0] not in given:
+        warn(of_pymc.EXACT_FIT_EXPORTED(noise=regression.noise_names[0]))
     return model
 
 
@@ -121,23 +121,32 @@ def _unknowns(regression: Regression) -> list[Unknown]:
         bounds = float(p.lower[0]), float(p.upper[0])
         unknowns.append(Unknown(p.name, first + np.arange(p.start.size), dims, bounds))
         first += p.start.size
-    return [*unknowns, Unknown(regression.noise_name, np.array([first]), (), (0.0, np.inf))]
+    for j, name in enumerate(regression.noise_names):
+        unknowns.append(
+            Unknown(name, np.array([first + j]), (), (-np.inf if j else 0.0, np.inf), not j)
+        )
+    return unknowns
 
 
-def _approximation(regression: Regression, optimum: Optima) -> Gaussian:
+def _approximation(fits: Fits) -> Gaussian:
     """The likelihood as a normal density, in units of the standard errors."""
-    noise = max(np.sqrt(optimum.variance), _LEAST_NOISE * np.abs(regression.y).max()) or 1.0
+    optimum, p, slopes = fits.optima[0], fits.given.n_parameters, fits.noise_slopes[0]
+    least = _LEAST_NOISE * np.abs(fits.given.y).max() * bool(optimum.exact)
+    noise = max(np.sqrt(optimum.variance), least) or 1.0
     errors = noise * np.sqrt(np.diag(optimum.unit_cov))
     # An undetermined parameter has no standard error. Its default prior spans its own size.
     vague = np.maximum(np.abs(optimum.theta) / WIDTH, np.maximum(errors, optimum.scale))
     errors = np.where(optimum.undetermined, vague, errors)
     _, values, right = np.linalg.svd(scaled := optimum.jacobian * errors / noise, False)
-    cov = np.zeros((errors.size + 1, errors.size + 1))
-    cov[:-1, :-1] = (right.T / (values**2 + WIDTH**-2)) @ right
-    cov[-1, -1] = 1 / (2 * optimum.dof)
+    cov = np.diag(
+        np.r_[np.zeros(p), 1 / (2 * optimum.dof) + slopes[:1] ** 2, np.ones(slopes[1:].size)]
+    )
+    cov[:p, :p] = (right.T / (values**2 + WIDTH**-2)) @ right
     # At a bound the likelihood still slopes, and its own peak lies beyond.
-    mean = cov[:, :-1] @ (scaled.T @ optimum.residual / noise)
-    return Gaussian(np.r_[optimum.theta, noise], np.r_[errors, noise], mean, cov)
+    mean = cov[:, :p] @ (scaled.T @ optimum.residual / noise) * fits.given.family.quadratic
+    sigma, power = np.split(fits.noise[0], [1])
+    sigma = sigma * 0 + noise if optimum.exact else sigma
+    return Gaussian(np.r_[optimum.theta, sigma, power], np.r_[errors, sigma, slopes[1:]], mean, cov)
 
 
 def _likelihood(regression: Regression, optimum: Optima, variables: dict[str, Any]) -> None:
@@ -166,12 +175,21 @@ def _likelihood(regression: Regression, optimum: Optima, variables: dict[str, An
         arguments.append(variable)
         at.append(estimate)
     mean = mean_graph(regression.curve.expression, arguments, columns, [*at, *regression.columns])
-    noise = variables[regression.noise_name]
-    if regression.sigma is not None:
-        column = regression.sigma_column
-        name = storable("relative_sigma", taken) if column is None else stored[column]
-        noise = noise * data(name, regression.sigma)
+    noise, family, relative = (
+        [variables[k] for k in regression.noise_names],
+        regression.family,
+        None,
+    )
+    if regression.sigma is not None and regression.covariance is None:
+        column, own = regression.sigma_column, "trials" if family.counts else "relative_sigma"
+        values = np.rint(regression.sigma**-2).astype(int) if family.counts else regression.sigma
+        relative = data(storable(own, set(variables)) if column is None else stored[column], values)
     response = stored[regression.response]
     if response in model.named_vars:  # also a predictor, or the column of sigma
         response = storable(response, taken)
-    regression.family.pymc_likelihood(response, mean, noise, regression.y.copy(), ROW_DIM)
+    distribution, options = family.pymc_likelihood(mean, relative, noise)
+    if regression.covariance is not None:
+        root = options["sigma"] * np.linalg.cholesky(regression.covariance)
+        distribution, options = pm.MvNormal, {"mu": mean * np.ones(len(regression.y)), "chol": root}
+    observed = np.rint(regression.observed).astype(int) if family.counts else regression.observed
+    distribution(response, **options, observed=observed.copy(), dims=ROW_DIM)

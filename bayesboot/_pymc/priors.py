@@ -36,6 +36,7 @@ class Unknown(NamedTuple):
     scalars: Array  # positions among all the parameters and then the noise
     dims: tuple[str, ...]
     bounds: tuple[float, float]
+    is_sigma: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -274,11 +275,11 @@ def _whitened_variable(
 def _prior(
     unknown: Unknown, given: dict[str, Any], gaussian: Gaussian, coords: dict[str, Any]
 ) -> Prior | None:
-    name, scalars, _, bounds = unknown
+    name, scalars, _, bounds, _ = unknown
     estimate, error = (a[scalars].reshape(unknown.shape) for a in (gaussian.origin, gaussian.unit))
     if name in given:
         prior = _user_prior(unknown, given[name], coords)
-    elif scalars[0] == gaussian.origin.size - 1:
+    elif unknown.is_sigma:
         prior = Prior(pm.HalfNormal.dist(NOISE_WIDTH * estimate), np.zeros(1), np.full(1, np.inf))
     else:
         prior = _default_prior(estimate, error, *bounds)
@@ -304,8 +305,8 @@ def add_variables(
 
     variables: dict[str, Any] = {}
     before: list[Unknown] = []
-    for u in [*sorted(unknowns[:-1], key=position), unknowns[-1]]:
-        prior, is_noise = priors[u.name], u is unknowns[-1]
+    for u in sorted(unknowns, key=lambda u: (u.is_sigma, position(u))):
+        prior, is_noise = priors[u.name], u.is_sigma
         if prior is None:
             variables[u.name] = _as_given(u, given[u.name], is_noise)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,6 @@ from bayesboot._curves.expression import ExpressionCurve
 from bayesboot._curves.function import FunctionCurve
 from bayesboot._diagnostics.warning import Finding, listing, message, printable
 from bayesboot._families.family import Family
-from bayesboot._families.normal import Normal
 from bayesboot._formula.graph import Expression, Graph
 from bayesboot._io.frame import (
     PARTS,
@@ -28,7 +27,16 @@ from bayesboot._io.frame import (
 )
 from bayesboot._io.quantities import without_units
 from bayesboot._optimize.problem import Problem
+from bayesboot._optimize.reweighting import impossible_rows
 from bayesboot._regression.gaps import Gaps
+from bayesboot._regression.noise import (
+    Noise,
+    checked_covariance,
+    relative_sd,
+    response_of,
+    role_of,
+    whitener,
+)
 from bayesboot._regression.parameters import Parameter, Parameters, parameters_of, wholly_fixed
 from bayesboot._regression.predictors import (
     Matrix,
@@ -44,6 +52,8 @@ from bayesboot._regression.signature import FunctionModel
 from bayesboot._regression.specification import Specification, check_roles, specify
 from bayesboot._results.container import storable
 
+_TRIALS = "trials"  # the name in a result of trials that were given as no column
+
 
 @dataclass(frozen=True, eq=False)
 class Regression:
@@ -58,9 +68,12 @@ class Regression:
     family: Family
     frame: Frame
     columns: Array  # (k, n), the predictors
-    y: Array
-    sigma: Array | None  # relative standard deviations
-    sigma_column: str | None
+    observed: Array
+    y: Array  # the same, but for a binomial the proportion
+    sigma: Array | None  # relative standard deviations: from `sigma`, or from `trials`
+    sigma_column: str | None  # of either
+    covariance: Array | None
+    known_noise: bool
     groups: dict[str, Labels]  # of the columns that parameters differ by
     matrices: dict[str, Matrix]  # arguments of a function that hold several predictors
     gaps: Gaps | None  # if rows were dropped that a function may need
@@ -100,17 +113,36 @@ class Regression:
         return np.concatenate([parameter.start for parameter in self.parameters])
 
     @cached_property
-    def noise_name(self) -> str:
-        """The name of the noise's standard deviation in a result."""
+    def noise_names(self) -> tuple[str, ...]:
+        """The names in a result of the noise's parameters."""
         taken = {*self.fixed, *(parameter.name for parameter in self.parameters)}
-        return storable(f"{self.response}_sigma", taken) if "sigma" in taken else "sigma"
+        return tuple(
+            storable(f"{self.response}_{name}", taken) if name in taken else name
+            for name in self.family.noise_names * (not self.known_noise)
+        )
+
+    @property
+    def trials_name(self) -> str | None:
+        """Among a result's constant data."""
+        if not self.family.counts or self.sigma is None:
+            return None
+        return self.stored_names[self.sigma_column or _TRIALS]
+
+    @property
+    def family_range(self) -> str:
+        """What is wrong with a mean that the family does not allow, in words."""
+        if self.family.support[1] == 1:
+            return "outside 0 to 1, or rules out what was observed,"
+        return "negative, or 0 where the response is not,"
 
     @cached_property
     def stored_names(self) -> dict[str, str]:
         """The name in a result of the response and of each column, clear of all the others."""
-        taken = {self.noise_name, *self.fixed, *(parameter.name for parameter in self.parameters)}
+        taken = {*self.noise_names, *self.fixed, *(parameter.name for parameter in self.parameters)}
         stored: dict[str, str] = {}
-        for name in dict.fromkeys([self.response, *self.frame.names, *self.predictors]):
+        for name in dict.fromkeys(
+            [self.response, *self.frame.names, *self.predictors, *self.constants]
+        ):
             stored[name] = storable(name, taken)
             taken.add(stored[name])
         return stored
@@ -136,16 +168,25 @@ class Regression:
         )
         lower, upper = np.hstack([(p.lower, p.upper) for p in self.parameters])
         precision = None if sigma is None else sigma**-2.0
-        return Problem(
-            self.curve, self.family, columns, y, precision, lower, upper, argument, index
+        parts = columns, y, precision, lower, upper, argument, index
+        return Problem(self.curve, self.family, *parts, known_noise=self.known_noise)
+
+    def stacked(self, rows: Array) -> Problem:
+        """A data set for each row of `rows` (D, n), which must have one pattern of groups."""
+        index = self.index(
+            {name: g.codes[rows[0]] for name, g in self.groups.items()}, rows.shape[1]
         )
+        sigma = None if self.sigma is None else self.sigma[rows]
+        problem = self.problem_at(self.columns[:, rows], self.y[rows], sigma, index)
+        if self.covariance is None:
+            return problem
+        found = whitener(self.covariance[rows[..., None], rows[:, None]])
+        return replace(problem, y=(found @ problem.y[..., None])[..., 0], whitener=found)
 
     @cached_property
     def problem(self) -> Problem:
         """All the rows, as one data set."""
-        index = self.index({name: g.codes for name, g in self.groups.items()}, self.y.size)
-        sigma = None if self.sigma is None else self.sigma[None]
-        return self.problem_at(self.columns[:, None], self.y[None], sigma, index)
+        return self.stacked(np.arange(self.y.size)[None])
 
     def describe_rows(self, rows: Array) -> str:
         """Name some rows, with the predictors of the first."""
@@ -172,7 +213,7 @@ def build_regression(
     response: str,
     bounds: Any,
     fixed: Any,
-    sigma: Any,
+    noise: Noise,
     missing: str,
 ) -> Regression:
     """Check the arguments of `Model`."""
@@ -183,7 +224,8 @@ def build_regression(
         for name, given in {"start": start, "bounds": bounds, "fixed": fixed}.items()
     )
     specified = specify(spec, names, response, start)
-    notes, matrices = check_roles(specified, sigma), {}
+    sigma, family = noise.rows, noise.family
+    notes, matrices = check_roles(specified, None if family.counts else sigma), {}
     if specified.function is not None:
         matrices = matrices_in(data, specified.predictors, response)
     used = [
@@ -196,10 +238,10 @@ def build_regression(
     grouped = [group for group in levelled.values() if group is not None]
     tested = [test.name for test in specified.tests]
     if isinstance(sigma, str):
-        require_column(sigma, names, "sigma")
-    noise = [sigma] if isinstance(sigma, str) else []
+        require_column(sigma, names, noise.role)
+    errors = [sigma] if isinstance(sigma, str) else []
     whole = Frame(
-        split_matrices(data, matrices), [*specified.left.inputs, *used, *grouped, *tested, *noise]
+        split_matrices(data, matrices), [*specified.left.inputs, *used, *grouped, *tested, *errors]
     )
     if whole.is_complex(specified.response):
         whole = _in_parts(whole, specified)
@@ -209,7 +251,7 @@ def build_regression(
         whole,
         [*specified.left.inputs, *numeric],
         [*text, *tested, *grouped],
-        sigma,
+        (sigma, noise.role),
         drop=missing == "drop",
     )
     groups = {name: frame.labels(name) for name in grouped}
@@ -217,7 +259,7 @@ def build_regression(
     parameters = parameters_of(
         levelled, levels, specified.start, bounds, fixed, specified.defaults, names
     )
-    _check_size(sum(parameter.start.size for parameter in parameters.free), frame)
+    _check_size(sum(parameter.start.size for parameter in parameters.free), frame, family)
     held = [group for name, group in levelled.items() if group and name in parameters.held]
     inputs = _inputs(whole, numeric, [*text, *tested, *held])
     columns = read_columns(inputs, frame)
@@ -227,9 +269,11 @@ def build_regression(
         curve, gaps = ExpressionCurve(expression, len(parameters.free)), None
     else:
         curve, gaps = _function_curve(specified, parameters, inputs, matrices, whole, frame)
-    relative = relative_sd(frame, sigma)
+    relative, observed = relative_sd(frame, sigma, family), _response(specified, frame)
     constants = shown(inputs, columns) | {k: g.levels[g.codes] for k, g in groups.items()}
-    constants |= {name: frame.numbers(name) for name in noise}
+    constants |= {name: frame.numbers(name) for name in errors}
+    if family.counts and relative is not None and not errors:
+        constants[_TRIALS] = np.rint(relative**-2)
     regression = Regression(
         specified.text,
         specified.response,
@@ -237,12 +281,15 @@ def build_regression(
         parameters.free,
         parameters.fixed,
         curve,
-        Normal(),
+        family,
         frame,
         columns,
-        _response(specified, frame),
+        observed,
+        response_of(frame, specified.response, observed, family, relative),
         relative,
         sigma if isinstance(sigma, str) else None,
+        None if noise.covariance is None else checked_covariance(noise.covariance, frame),
+        noise.known,
         groups,
         matrices,
         gaps,
@@ -264,7 +311,13 @@ def _in_parts(frame: Frame, specified: Specification) -> Frame:
     return frame.in_parts(specified.response)
 
 
-def _check_size(size: int, frame: Frame) -> None:
+def _check_size(size: int, frame: Frame, family: Family) -> None:
+    if family.robust and size < len(frame) <= 2 * size:
+        raise ValueError(
+            f"family={family.name!r} needs more than twice as many rows as parameters, since a "
+            f"curve through half of them would show no noise; there are {len(frame)} rows for "
+            f"{size}. Add data, hold some parameters, or use least squares."
+        )
     if len(frame) <= size:
         raise ValueError(
             message(
@@ -289,12 +342,17 @@ def _inputs(frame: Frame, numeric: list[str], coded: list[str]) -> tuple[Predict
 
 
 def complete_rows(
-    frame: Frame, numeric: list[str], labels: list[str], sigma: Any, *, drop: bool | None
+    frame: Frame,
+    numeric: list[str],
+    labels: list[str],
+    errors: tuple[Any, str],
+    *,
+    drop: bool | None,
 ) -> Frame:
     """Refuse infinities, and refuse or `drop` missing values (None: dropping is not on offer)."""
     values = {f"Column {name!r}": frame.numbers(name) for name in numeric}
-    if sigma is not None:
-        values[frame.series(sigma, "sigma")[0]] = frame.numbers(sigma, "sigma")
+    if errors[0] is not None:
+        values[frame.series(*errors)[0]] = frame.numbers(*errors)
     gaps = {name: np.isnan(column) for name, column in values.items()}
     gaps |= {f"Column {name!r}": frame.missing(name) for name in labels}
     for name, gap in gaps.items():
@@ -308,19 +366,6 @@ def complete_rows(
         if (infinite := np.flatnonzero(np.isinf(column) & ~dropped)).size:
             raise ValueError(f"{name} is infinite at {frame.rows(infinite)}. Correct or remove it.")
     return frame.without(dropped) if dropped.any() else frame
-
-
-def relative_sd(frame: Frame, sigma: Any) -> Array | None:
-    """The checked values of the `sigma` argument."""
-    if sigma is None:
-        return None
-    values = frame.numbers(sigma, "sigma")
-    if (bad := np.flatnonzero(values <= 0)).size:
-        name = frame.series(sigma, "sigma")[0]
-        raise ValueError(
-            f"{name} must be positive, but is {values[bad[0]]:g} at {frame.rows(bad)}."
-        )
-    return values
 
 
 def _response(specified: Specification, frame: Frame) -> Array:
@@ -399,15 +444,21 @@ def _function_curve(
 def _check_start(regression: Regression) -> None:
     if np.isnan(regression.start).any() or regression.curve.refusal:
         return
-    bad = np.flatnonzero(~np.isfinite(regression.problem.mean(regression.start[None])[0]))
-    if bad.size:
-        start = listing(
-            f"{k}={v:g}" for k, v in zip(regression.labels, regression.start, strict=True)
-        )
-        raise ValueError(
-            f"The model is not finite at {regression.describe_rows(bad)} for the start {start}. "
-            "Change the start, leave it out to have one found, or remove those rows."
-        )
+    problem = replace(regression.problem, whitener=None)
+    mean = problem.mean(regression.start[None])
+    faults = {
+        "The model is not finite": ~np.isfinite(mean),
+        f"The mean is {regression.family_range} which the family does not allow,": impossible_rows(
+            problem, mean, rounded=True
+        ),
+    }
+    for fault, bad in faults.items():
+        if bad.any():
+            start = listing(map("{}={:g}".format, regression.labels, regression.start))
+            raise ValueError(
+                f"{fault} at {regression.describe_rows(np.flatnonzero(bad))} for the start "
+                f"{start}. Change the start, leave it out to have one found, or remove those rows."
+            )
 
 
 @dataclass(frozen=True)
@@ -438,12 +489,20 @@ class Design:
         frame = Frame(data, used or names[:1], regression.frame.units)
         if not len(frame):
             raise ValueError("The new data has no rows.")
-        complete_rows(frame, numeric, labels, sigma, drop=None)
+        complete_rows(frame, numeric, labels, (sigma, role_of(regression.family)), drop=None)
         if regression.frame.parted:
             frame = frame.in_parts(regression.response)
         columns = read_columns(regression.inputs, frame)
         codes = {k: codes_among(frame, k, g.levels) for k, g in regression.groups.items()}
-        return cls(frame, columns, relative_sd(frame, sigma), regression.index(codes, len(frame)))
+        relative = relative_sd(frame, sigma, regression.family)
+        if noisy and sigma is None and regression.sigma is not None:
+            relative = np.full(len(frame), regression.sigma[0])
+        return cls(frame, columns, relative, regression.index(codes, len(frame)))
+
+    @property
+    def precision(self) -> Array:
+        """One over each row's relative variance."""
+        return np.ones(len(self.frame)) if self.sigma is None else self.sigma**-2.0
 
     def without(self, dropped: Array) -> Design:
         """The design less the rows that are marked."""
@@ -459,9 +518,14 @@ class Design:
 
 def noise_column(regression: Regression) -> str | None:
     """The column in which new rows state their relative noise, if they have to."""
-    if regression.sigma is not None and regression.sigma_column is None:
+    if (
+        regression.sigma is not None
+        and regression.sigma_column is None
+        and np.ptp(regression.sigma)
+    ):
+        role = role_of(regression.family)
         raise ValueError(
-            "The model's sigma is an array, so the noise of new rows is unknown. Put it in a "
-            "column, pass that column's name as sigma=, and give the new rows that column too."
+            f"The model's {role} is an array, so the noise of new rows is unknown. Put it in a "
+            f"column, pass that column's name as {role}=, and give the new rows that column too."
         )
     return regression.sigma_column

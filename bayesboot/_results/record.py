@@ -170,6 +170,11 @@ SETTINGS = "inference_library_settings"
 PREDICTIVE = ("predictions", "posterior_predictive")
 
 
+def has_known_noise(settings: dict[str, Any], tables: Linearization) -> bool:
+    """Whether a regression's variance came from its family or from `absolute_sigma`."""
+    return settings["kind"] == "least squares" and bool(np.isinf(tables.dof).all())
+
+
 def index_name(name: str, group: str = "posterior") -> str:
     """The variable that holds the quantity numbers of a variable of a group."""
     return f"{PREFIX}index_{name}" if group == "posterior" else f"{PREFIX}{group}_index"

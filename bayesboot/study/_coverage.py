@@ -59,8 +59,8 @@ class _Job:
                 fitted.optima.theta,
                 template.lower,
                 template.upper,
-                np.sqrt([weights.variance(scenario.units)]),
-                fitted.optima.dof[:, None],
+                np.sqrt([weights.variance(fitted.units(0))]),
+                fitted.dof[:, None],
                 variances,
             )
             failed[w, fitted.ok] = (refits["status"] != 0).sum(-1)
@@ -104,9 +104,10 @@ def coverage(
         Other rows than the model's; or ``design(rng, n)``, which returns a dict of predictor
         columns, anew for each data set.
     noise : float, "residuals" or callable, optional
-        The standard deviation of normal noise, times the model's `sigma`; by default the fit's.
+        The family's ``sigma``, by default the fit's; for counts the dispersion, by default 1.
         ``"residuals"`` gives each row the size of its own residual. ``noise(rng, data, mean)``
-        returns the errors themselves, given a dict of columns and the true curve.
+        returns the errors themselves, given a dict of columns and the true curve; for a binomial,
+        those of the proportions.
     cluster : str or array, optional
         As for `bayesboot.sample`. The noise is clustered only if your function makes it so.
     weights : str, scheme or a sequence of them, default "dirichlet"

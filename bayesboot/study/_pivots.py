@@ -58,11 +58,17 @@ class _Job:
         parts = []
         for weights in self.weights:
             refits = fitted.refit(weights, self.draws, self.engine)
-            shift = np.tensordot(self.direction, refits["values"][:-1] - centre[..., None], 1)
-            tau = np.sqrt(weights.variance(fitted.scenario.units))
+            shift = np.tensordot(
+                self.direction, refits["values"][: len(centre)] - centre[..., None], 1
+            )
+            tau = np.sqrt(weights.variance(fitted.units(0)))
             failed = (refits["status"] != 0).sum(-1)
             parts.append(
-                (recycled_pivot(shift, error[:, None], tau), refits["recycled_sigma"], failed)
+                (
+                    recycled_pivot(shift, error[:, None], tau),
+                    refits.get("recycled_sigma", np.full(shift.shape, np.nan)),
+                    failed,
+                )
             )
         columns = (np.stack(column, axis=1) for column in zip(*parts, strict=True))
         return dict(zip(("recycled", "recycled_sigma", "failed_draws"), columns, strict=True))

@@ -19,15 +19,15 @@ from bayesboot._bootstrap.streams import (
     generator,
     row_weights,
 )
-from bayesboot._bootstrap.targets import NoisyRefits
+from bayesboot._bootstrap.targets import regression_calibrator, with_trials
 from bayesboot._diagnostics.warning import warn
 from bayesboot._intervals.sandwich import Sandwich
 from bayesboot._io.frame import Labels, require_column
-from bayesboot._optimize.optimum import settle
 from bayesboot._optimize.problem import ENGINES, Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
+from bayesboot._optimize.reweighting import fits_near, impossible_rows
 from bayesboot._optimize.solver import decompose
-from bayesboot._regression.fit import optimum_of
+from bayesboot._regression.fit import fit_of
 from bayesboot._regression.parameters import by_parameter, finite
 from bayesboot._regression.regression import Design, Regression, noise_column
 
@@ -44,7 +44,7 @@ class Scenario:
     sigma_column: str | None
     data: dict[str, Array]  # as a noise function sees a fixed design
     design: Callable[..., Any] | None
-    noise: Callable[..., Any] | Array  # a function, or standard deviations
+    noise: Callable[..., Any] | list[Array]  # a function, or the parameters of the family's noise
     units: Units
     seed: int
 
@@ -63,17 +63,23 @@ class Scenario:
             problem = replace(problem, columns=np.reshape(columns, problem.columns.shape))
             if self.sigma_column is not None:
                 sigma = np.array([table[self.sigma_column] for table in tables])
-                problem = replace(problem, precision=sigma**-2.0)
+                problem = replace(
+                    problem, precision=sigma if problem.family.counts else sigma**-2.0
+                )
         mean = problem.mean(np.tile(self.truth, (len(rngs), 1)))
         if not np.isfinite(mean).all():
             raise ValueError("The model is not finite on the design, at the true parameters.")
+        if impossible_rows(replace(problem, y=mean), mean).any():
+            raise ValueError("At the true parameters the mean lies outside the family's range.")
         if callable(self.noise):
             cases = zip(rngs, tables, mean.copy(), strict=True)
             errors = np.array([_column("The noise", self.noise(*case), n) for case in cases])
-        else:
-            errors = np.array([rng.standard_normal(n) for rng in rngs])
-            errors *= self.noise / problem.root_precision
-        return replace(problem, y=mean + errors)
+            return replace(problem, y=mean + _checked(problem, mean, errors))
+        precision = np.broadcast_to(problem.root_precision**2, mean.shape)
+        drawn = zip(rngs, mean, precision, strict=True)
+        return replace(
+            problem, y=np.array([problem.family.simulate(*k, self.noise) for k in drawn])
+        )
 
     def _drawn_design(self, drawn: Any, n: int) -> dict[str, Array]:
         if isinstance(drawn, np.ndarray) and len(self.predictors) == 1:
@@ -85,6 +91,19 @@ class Scenario:
         if self.sigma_column is not None and (table[self.sigma_column] <= 0).any():
             raise ValueError(f"Column {self.sigma_column!r} of the design must be positive.")
         return table
+
+
+def _checked(problem: Problem, mean: Array, errors: Array) -> Array:
+    low, high = problem.family.support
+    if (
+        problem.family.counts
+        and ((mean + errors < low - 1e-9) | (mean + errors > high + 1e-9)).any()
+    ):
+        raise ValueError(
+            "The noise must leave counts at 0 or more, and a binomial's proportions between 0 and "
+            "1. It returns the errors: the simulated response less the mean."
+        )
+    return errors
 
 
 def _column(what: str, values: Any, n: int) -> Array:
@@ -106,6 +125,10 @@ def scenarios(
     regression: Regression, n: Any, truth: Any, design: Any, noise: Any, cluster: Any, seed: int
 ) -> list[Scenario]:
     """Check the arguments that the studies share, and return a scenario for each size."""
+    if regression.covariance is not None:
+        raise ValueError(
+            "A study cannot simulate a covariance. Leave out sigma, and give noise= a function."
+        )
     random = callable(design)
     if random and (regression.groups or cluster is not None):
         raise ValueError(
@@ -134,7 +157,7 @@ def scenarios(
                 noise_column(regression) if random else None,
                 {name: column[rows] for name, column in data.items()},
                 design if random else None,
-                errors if callable(errors) or not errors.ndim else errors[rows],
+                errors if callable(errors) else [e[rows] if e.ndim else e for e in errors],
                 Grouping(count, labels, None).units(None),
                 seed,
             )
@@ -147,8 +170,8 @@ def _truth(regression: Regression, truth: Any) -> Array:
     given = by_parameter("truth", truth, labels, ())
     theta = np.zeros(len(labels))
     if len(given) < len(labels):
-        optima, notes = optimum_of(regression)
-        theta = optima.theta[0].copy()
+        fits, notes = fit_of(regression)
+        theta = fits.optima.theta[0].copy()
         warn(*notes)
     for name, value in given.items():
         j = labels.index(name)
@@ -158,26 +181,34 @@ def _truth(regression: Regression, truth: Any) -> Array:
     return theta
 
 
-def _noise(regression: Regression, noise: Any, own_rows: bool) -> Callable[..., Any] | Array:
+def _noise(regression: Regression, noise: Any, own_rows: bool) -> Callable[..., Any] | list[Array]:
     if callable(noise):
         return noise
     if noise is not None and not isinstance(noise, str):
         if not 0 < (sd := check_number("noise", noise)) < np.inf:
             raise ValueError(f"noise must be a positive standard deviation, not {noise}.")
-        return np.array(sd)
-    if noise not in (None, "residuals") or (noise and not own_rows):
+        if regression.family.counts and sd < 1:
+            raise ValueError(f"For counts, noise is the dispersion: at least 1, not {noise}.")
+        others: Any = fit_of(regression)[0].noise[0, 1:] if len(regression.noise_names) > 1 else []
+        return [np.array(value) for value in (sd, *others)]
+    if noise is None and regression.known_noise:
+        return []
+    if noise not in (None, "residuals") or (
+        noise and not (own_rows and regression.family.quadratic)
+    ):
         raise ValueError(
             f"noise must be a standard deviation, a function, or 'residuals' on the model's own "
-            f"rows, not {noise!r}."
+            f"rows and for least squares, not {noise!r}."
         )
-    optimum = optimum_of(regression)[0][0]
+    fits = fit_of(regression)[0]
+    optimum = fits.optima[0]
     if optimum.exact:
         raise ValueError("The fit is exact, so it shows no noise to simulate. Pass noise=.")
     if noise is None:
-        return np.array(np.sqrt(optimum.variance))
+        return [np.array(value) for value in fits.noise[0]]
     leverage = np.einsum("ij,jk,ik->i", optimum.jacobian, optimum.unit_cov, optimum.jacobian)
     unexplained = np.where(leverage < 1 - 1e-6, 1 - leverage, 0)
-    return np.sqrt(divide(optimum.residual**2, unexplained, optimum.variance))
+    return [np.sqrt(divide(optimum.residual**2, unexplained, optimum.variance))]
 
 
 def named_weights(weights: Any, scenario: Scenario) -> dict[str, RandomWeights]:
@@ -211,36 +242,39 @@ class Fitted:
     """Those of some data sets that have a unique optimum near the truth, marked by `ok`."""
 
     def __init__(self, scenario: Scenario, datasets: range) -> None:
-        problem = scenario.simulate(datasets)
-        optima = settle(problem, np.tile(scenario.truth, (len(datasets), 1)))
-        self.ok = optima.converged & ~optima.undetermined.any(-1)
+        fits = fits_near(scenario.simulate(datasets), np.tile(scenario.truth, (len(datasets), 1)))
+        self.ok = fits.optima.determined
         kept = np.flatnonzero(self.ok)
-        self.scenario, self.numbers = scenario, np.array(datasets)[kept]
-        self.problem, self.optima = problem.sets(kept), optima[kept]
+        self.scenario, self.numbers, self.fits = scenario, np.array(datasets)[kept], fits.sets(kept)
+        self.problem, self.optima = self.fits.working, self.fits.optima
+        self.dof = self.optima.dof * (np.inf if self.problem.known_noise else 1.0)
+
+    def units(self, d: int) -> Units:
+        """Of one of the data sets."""
+        return with_trials(self.scenario.weight_units(int(self.numbers[d])), self.fits.given, d)
 
     def sandwich(self) -> Sandwich:
         """The linearisation of each fit."""
         optima = self.optima
         basis = decompose(optima.jacobian, optima.scale, rank=optima.rank)
         of_row = self.scenario.units.of_row
-        return Sandwich(basis, optima.residual, optima.variance, optima.dof, of_row)
+        return Sandwich(basis, optima.residual, optima.variance, self.dof, of_row)
 
     def calibrated(self, sandwich: Sandwich, draws: int, engine: str) -> dict[str, Array]:
-        """The arrays of `NoisyRefits`, ending in (data sets, draws)."""
-        refitter = Refitter.at(self.problem, self.optima, engine)
-        refits = NoisyRefits.of(refitter, self.problem, sandwich, self.scenario.seed)
+        """The arrays of a `Calibrator`, ending in (data sets, draws)."""
+        refits = regression_calibrator(self.fits, sandwich, engine, self.scenario.seed)
         return self._in_chunks(refits, draws)
 
     def refit(self, weights: RandomWeights, draws: int, engine: str) -> dict[str, Array]:
         """The arrays of `Refitter`, ending in (data sets, draws)."""
-        refitter = Refitter.at(self.problem, self.optima, engine)
+        refitter = Refitter.at(self.fits, engine)
         weights = replace(weights, compiled=engine == "numba")
         return self._in_chunks(
             lambda units, sets, *which: refitter(row_weights(weights, units, *which), sets), draws
         )
 
     def _in_chunks(self, refit: Callable[..., dict[str, Array]], draws: int) -> dict[str, Array]:
-        units = [self.scenario.weight_units(int(number)) for number in self.numbers]
+        units = [self.units(d) for d in range(self.numbers.size)]
         size, sets = max(2 * chunk_size(self.problem) // len(units), 1), np.arange(len(units))
         parts = [refit(units, sets, at, min(size, draws - at)) for at in range(0, draws, size)]
         return {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
