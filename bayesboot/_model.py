@@ -160,7 +160,7 @@ class Model:
         return predict(self._regression, idata, data, kind, random_seed, log_likelihood)
 
     def to_pymc(self, priors: Mapping[str, Any] | None = None) -> Any:
-        """Build the same model in PyMC, with the family's likelihood: for a robust one, Student's t.
+        """Build the same model in PyMC, with the family's likelihood; Student's t if robust.
 
         The default priors are proper, wide, and scaled from the least-squares fit, so they depend
         on the data: a normal around each estimate with 100 standard errors, and for the noise a

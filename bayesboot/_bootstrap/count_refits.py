@@ -41,7 +41,9 @@ class CountRefits:
         mean = problem.mean(fits.optima.theta).clip(*problem.family.support)
         scatter = ResponseNoise.of(rows, mean, problem.columns)
         assert scatter.by_row is not None
-        excess = scatter.by_row**2 * (1 - divide(1, rows.variance, 1)).clip(min=0)[..., None]
+        # Most rows of few counts lie near their mean by chance, so none gets less than the average.
+        variances = np.maximum(scatter.by_row**2, rows.variance[..., None])
+        excess = variances * (1 - divide(1, rows.variance, 1)).clip(min=0)[..., None]
         expected = mean[:, None]
         if (trials := problem.precision) is not None:
             expected = np.stack([mean, 1 - mean], axis=1) * trials[:, None]

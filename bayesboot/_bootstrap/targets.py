@@ -163,7 +163,8 @@ class NoisyRefits:
             words = calibration_words(self.seed, units, first, count, width + bool(slopes.any()))
             noise, factor = self.noise.draw(words[..., :width], sets, self.engine)
         found = self.refitter.with_noise(noise, sets)
-        estimate, shift = self.fits.noise[sets].T[..., None], slopes * normal_of(words[..., -1])
+        estimate = self.fits.noise[sets].T[..., None]
+        shift = slopes * normal_of(words[..., -1]) * factor
         parts = found["values"], estimate[:1] * factor * np.exp(shift[:1]), (estimate + shift)[1:]
         return {"values": np.concatenate(parts), "status": found["status"]}
 
@@ -183,7 +184,8 @@ def regression_calibrator(
     if serial is not None:
         noise = serial
     elif not fits.given.known_noise or sandwich.unit is not None:
-        noise = ResponseNoise.of(*noise_inputs(fits, sandwich))
+        power = fits.noise[:, 1] if fits.noise.shape[1] > 1 else None
+        noise = ResponseNoise.of(*noise_inputs(fits, sandwich), power)
     elif fits.given.family.counts:
         return CountRefits.of(fits, sandwich, engine, seed)
     else:

@@ -37,6 +37,8 @@ _MEAN_FLOOR = 0.05  # share of the largest mean that is added, so that a mean of
 _TRENDS = np.array([-6.0, -5, -4, -3, -2, 2, 3, 4, 5, 6])  # log ratios of the sds at both ends
 # More on equal noise uncovers parameters that rest on one noisy row; less makes intervals long.
 _PRIOR_EQUAL, _PRIOR_POWERS, _PRIOR_TRENDS = 0.25, 0.2, 0.55
+_ANY_POWER = np.linspace(-1, 3, 41)  # for a family that estimates it
+_USUAL_POWER = (0.7, 0.6)  # its prior mean and sd: between equal, Poisson and proportional noise
 _MOST_SHAPED_ROWS = 20_000  # beyond, a table for each shape is large and has next to no say
 _TRUSTED_DOF = 100.0  # with fewer, squared residuals that scatter little are taken for luck
 
@@ -98,8 +100,13 @@ class ResponseNoise:
     stratum: Array | None
 
     @classmethod
-    def of(cls, sandwich: Sandwich, mean: Array, predictors: Array) -> ResponseNoise:
-        """From fits with the given means (D, n) and predictors (k, D, n)."""
+    def of(
+        cls, sandwich: Sandwich, mean: Array, predictors: Array, power: Array | None = None
+    ) -> ResponseNoise:
+        """From fits with the given means (D, n) and predictors (k, D, n).
+
+        If their rows are weighted by an estimated `power` (D,) of the mean, the shapes undo it.
+        """
         e, h, unit = sandwich.residual, sandwich.row_leverage.clip(max=1), sandwich.unit
         restored, sigma_dof = _lost_to_centring(sandwich), _sigma_dof(sandwich)
         by_row = by_unit = hidden = None
@@ -110,7 +117,8 @@ class ResponseNoise:
             chances, dof = np.ones((len(e), 1)), (1 - leverage) / leverage / restored
             hidden = None if hidden is None else hidden * np.sqrt(sandwich.variance[..., None])
         else:
-            chances, modelled = _modelled_variances(sandwich, *_shapes(mean, predictors, h))
+            shapes = _shapes(mean, predictors, h) if power is None else _other_powers(mean, power)
+            chances, modelled = _modelled_variances(sandwich, *shapes)
             total, dof = 1 - h + _K * h, sandwich.dof
             variance = modelled * (_K * h / total)[:, None]
             if sandwich.stratum is None:
@@ -207,6 +215,13 @@ def _shapes(mean: Array, predictors: Array, leverage: Array) -> tuple[Array, Arr
     seen = (leverage <= np.maximum(HIGH_LEVERAGE, leverage.min(-1, keepdims=True)))[:, None]
     least = log_sd.min(-1, keepdims=True, where=seen, initial=np.inf)
     return log_sd.clip(least, log_sd.max(-1, keepdims=True, where=seen, initial=-np.inf)), prior
+
+
+def _other_powers(mean: Array, power: Array) -> tuple[Array, Array]:
+    """As `_shapes`, for the powers that the noise may have in place of the estimated one."""
+    log_mean = np.log(np.where(mean > 0, mean, mean.max(-1, keepdims=True)))
+    prior = np.exp(-0.5 * ((_ANY_POWER - _USUAL_POWER[0]) / _USUAL_POWER[1]) ** 2)
+    return (_ANY_POWER - power[:, None])[..., None] * log_mean[:, None], prior
 
 
 def _modelled_variances(sandwich: Sandwich, log_sd: Array, prior: Array) -> tuple[Array, Array]:

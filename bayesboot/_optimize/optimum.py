@@ -29,7 +29,8 @@ _PLATEAU = 3e-3  # share of the change that the slope predicts, below which a pa
 _POOR_FIT, _GOOD_FIT = 0.5, 0.9  # shares of the variation explained
 _PATTERNED = 0.4  # correlation of neighbouring residuals that suggests a wrong optimum
 _SERIAL = 0.25  # correlation of neighbouring residuals at which 95% intervals cover 87%
-_SERIAL_SCORE = 2.9  # standard errors, which independent noise passes once in 500 times
+_SERIAL_SCORE = 3.0  # standard errors, which independent noise passes once in 700 times
+_CUMULATIVE_SCORE = 2.0  # for whole numbers that never fall, which are suspect already
 # Gross outliers, such as a slipped decimal point.
 _SUSPECT = 0.05  # chance of so large a residual among all the rows, below which a refit is made
 _GROSS = 1e-4  # the same chance after the refit, below which the row may be an outlier
@@ -312,9 +313,10 @@ def _patterned(problem: Problem, residual: Array) -> Array:
     return found
 
 
-def serial_correlation(problem: Problem, d: int, residual: Array) -> tuple[int, float] | None:
-    """A predictor along which data set `d`'s residuals plainly follow each other, and how closely.
+def serial_correlation(problem: Problem, d: int, residual: Array) -> tuple[int, float, bool] | None:
+    """A predictor along which data set `d`'s residuals plainly follow each other.
 
+    With it come their correlation, and whether the response looks like a cumulative count.
     Replicates count as one, and each group is a series of its own.
     """
     cell = problem.cell_of_row
@@ -326,9 +328,15 @@ def serial_correlation(problem: Problem, d: int, residual: Array) -> tuple[int, 
         sums = np.add.reduceat(residual[order], first) / np.sqrt(np.diff(np.r_[first, order.size]))
         products = (sums[1:] * sums[:-1])[np.diff(cell[order][first]) == 0]
         # Dividing by the products' own size keeps unequal noise from raising an alarm.
-        score = divide(products.sum(), np.linalg.norm(products))
-        if score > _SERIAL_SCORE and (lag := products.sum() / (sums @ sums)) > _SERIAL:
-            return j, float(lag)
+        # Their signs, as in a runs test, see more where a few residuals dwarf the rest.
+        score = max(
+            float(divide(a.sum(), np.linalg.norm(a))) for a in (products, np.sign(products))
+        )
+        y = problem.y[d, order]
+        cumulative = bool(first.size == y.size and (np.diff(y) >= 0).all() and not (y % 1).any())
+        needed = _CUMULATIVE_SCORE if cumulative else _SERIAL_SCORE
+        if score > needed and (lag := products.sum() / (sums @ sums)) > _SERIAL:
+            return j, float(lag), cumulative
     return None
 
 

@@ -230,7 +230,7 @@ def check_readings(regression: Regression, record: Record, curves: Curves) -> li
     unequal = (
         regression.family.quadratic and not regression.known_noise and noise_is_unequal(record)
     )
-    return [of_draws.UNDETERMINED_CURVE()] * bool(flat) + [of_draws.UNEQUAL_NOISE()] * unequal
+    return [of_draws.UNDETERMINED_CURVE()] * bool(flat) + [of_draws.UNEQUAL_NOISE()] * bool(unequal)
 
 
 def _dataset(record: Record, name: str, draws: Array, dim: str, design: Design) -> xr.Dataset:

@@ -123,8 +123,7 @@ def check_independence(regression: Regression, fits: Fits, d: int) -> list[Findi
     found = None if optima.exact[d] else serial_correlation(problem, d, optima.residual[d])
     if found is None:
         return []
-    steps = np.diff(problem.y[d][np.argsort(problem.columns[found[0], d], kind="stable")])
-    kind = of_fit.CUMULATIVE if (steps >= 0).all() else of_fit.SERIAL
+    kind = of_fit.CUMULATIVE if found[2] else of_fit.SERIAL
     name = regression.predictors[found[0]]
     return [
         kind(name=name, correlation=found[1], option=phrase(f"serial={name!r}", f"--serial {name}"))

@@ -116,7 +116,7 @@ def test_bad_requests(puromycin, puromycin_result, chwirut_result):
         puromycin.predict(chwirut_result)
     with pytest.raises(ValueError, match="other data"):
         decay(seed=1).predict(sample(decay()))
-    weighted = decay(sigma=np.ones(40))
+    weighted = decay(sigma=np.arange(1, 41))
     with pytest.raises(ValueError, match="sigma is an array"):
         weighted.predict(sample(weighted), {"x": [1]}, kind="response")
     logarithmic = bb.Model("y ~ a + b*log(x + 1)", decay_data())

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import bayesboot as bb
+from tests.families.test_references import FAMILIES, simulated
 from tests.shared import entry
 
 PUROMYCIN = bb.load_example("puromycin")
@@ -198,3 +199,16 @@ def test_bootstrap_and_nuts_agree_on_many_rows(run):
         assert abs(a.mean() - b.mean()) < 0.15 * a.std()
         widths = [np.diff(np.quantile(draws, [0.025, 0.975])) for draws in (a, b)]
         assert widths[1] == pytest.approx(widths[0], rel=0.1)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_s_likelihood_is_exported(family):
+    data, options = simulated(family)
+    model = bb.Model("y ~ a*exp(-k*x)", data, **options)
+    fit, exported = model.fit(), model.to_pymc()
+    values = {**fit.estimate, **fit.noise}
+    if family in ("proportional", "power"):
+        values["sigma"] *= np.sqrt(fit.dof / len(data))
+    logp = pm.logp(exported["y"], data.y.values, warn_rvs=False).sum()
+    found = logp.eval({v: values[v.name] for v in exported.free_RVs}, mode="FAST_COMPILE")
+    assert found == pytest.approx(fit.log_likelihood)
