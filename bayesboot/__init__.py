@@ -9,10 +9,13 @@ from bayesboot._diagnostics.warning import BootstrapWarning, FitError
 from bayesboot._io.examples import load_example
 from bayesboot._io.table import read_table
 from bayesboot._model import Model
+from bayesboot._population import population
 from bayesboot._postprocess.compare import compare
+from bayesboot._postprocess.density_plots import plot_compare
 from bayesboot._postprocess.derive import derive
 from bayesboot._postprocess.interval import calibrate, interval, pivot, pivot_cdf
-from bayesboot._postprocess.plots import plot_compare, plot_fit
+from bayesboot._postprocess.plots import plot_fit, plot_residuals
+from bayesboot._regression.classical import compare_models
 from bayesboot._regression.fit import Fit
 from bayesboot._results.container import installed_version as _installed_version
 from bayesboot._sample import sample
@@ -27,6 +30,7 @@ __all__ = [
     "Statistic",
     "calibrate",
     "compare",
+    "compare_models",
     "derive",
     "interval",
     "load_example",
@@ -34,6 +38,8 @@ __all__ = [
     "pivot_cdf",
     "plot_compare",
     "plot_fit",
+    "plot_residuals",
+    "population",
     "read_table",
     "sample",
     "study",

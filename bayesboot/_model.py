@@ -3,9 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from bayesboot._arguments import Seed
 from bayesboot._diagnostics.warning import printable, warn
+from bayesboot._postprocess.inverse import effective_dose, invert
 from bayesboot._postprocess.predict import predict
+from bayesboot._regression.classical import lack_of_fit, profile
 from bayesboot._regression.fit import Fit, check_model, fit_of, summarize
 from bayesboot._regression.noise import read_noise
 from bayesboot._regression.regression import build_regression
@@ -135,7 +139,7 @@ class Model:
         Parameters
         ----------
         idata : InferenceData or DataTree
-            The result of `sample` for this model.
+            The result of `sample` for this model, or of sampling `to_pymc`.
         data : DataFrame, dict of arrays or xarray.Dataset, optional
             New values of the predictors, with the columns of any groups and of `by`; for
             ``kind="response"`` also the column that `sigma` or `trials` names. By default,
@@ -158,6 +162,129 @@ class Model:
             ``predictions`` and ``predictions_constant_data``. `interval` gives bands from it.
         """
         return predict(self._regression, idata, data, kind, random_seed, log_likelihood)
+
+    def effective_dose(
+        self,
+        idata: Result,
+        percent: Any = 50,
+        *,
+        x: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        name: str = "ED",
+    ) -> Result:
+        """Find the dose that gives a share of the whole effect, such as the ED50.
+
+        The effect runs from the response at dose 0 to the far plateau, as in drc's ``ED``. A
+        hormetic curve first moves the other way, so its root lies on the main limb. A predictor
+        with negative values is taken for a logarithm of the dose, whose zero is at -∞.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            The result of `sample` for this model, or of sampling `to_pymc`.
+        percent : float or sequence of float, default 50
+            Between 0 and 100. A sequence adds the dimension ``percent``.
+        x : str, optional
+            The dose, if several predictors vary.
+        at : dict, optional
+            The values of the other predictors.
+        name : str, default "ED"
+            Of the new variable.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            A copy of `idata` with the variable, for each group and each level of `by`.
+
+        Examples
+        --------
+        >>> import bayesboot as bb
+        >>> model = bb.Model("rate ~ emax(conc, e0, top, K)", bb.load_example("puromycin"))
+        >>> doses = model.effective_dose(bb.sample(model, calibrate=True), [50, 90])
+        >>> bb.interval(doses, var_names="ED")["estimate"].round(2).to_dict()
+        {'ED[50]': 0.11, 'ED[90]': 1.02}
+        """
+        return effective_dose(self._regression, idata, percent, x, at, name)
+
+    def invert(
+        self,
+        idata: Result,
+        y: Any,
+        *,
+        random_seed: Seed = None,
+        kind: str = "response",
+        sigma: float | None = None,
+        trials: int | None = None,
+        x: str | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """Read unknowns off the curve: find the x that gives a response.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            The result of `sample` for this model, or of sampling `to_pymc`.
+        y : float, sequence, dict or DataFrame
+            A reading, or the replicates of one unknown. For several unknowns, a dict of those or
+            a table with a row for each, which adds the dimension ``unknown``. For a binomial
+            model, proportions.
+        random_seed : int or numpy.random.Generator, optional
+            For the readings' noise.
+        kind : {"response", "mean"}, default "response"
+            Whether `y` is a new reading, whose own noise counts, or a value of the curve.
+        sigma, trials : float, optional
+            Those of each reading, if the model's rows differ in them.
+        x, at
+            As for `effective_dose`.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            A copy of `idata` with a variable under the predictor's name. A draw whose curve never
+            reaches `y` is infinite, or 0 on the side of a dose of 0.
+
+        Warns
+        -----
+        BootstrapWarning
+            If a reading lies near or beyond a plateau, so that a limit is open; and if the curve
+            has the value twice, of which the larger x is taken.
+        """
+        precision = {"sigma": sigma, "trials": trials}
+        return invert(self._regression, idata, y, kind, precision, random_seed, x, at)
+
+    def profile(self, prob: float = 0.95) -> pd.DataFrame:
+        """Compute profile t intervals, as R's ``confint`` does.
+
+        They follow the curve's nonlinearity, but assume independent rows with the family's noise.
+
+        Parameters
+        ----------
+        prob : float, default 0.95
+            The level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper`` by parameter. An open side is infinite, or at
+            its bound.
+        """
+        return profile(self._regression, prob)
+
+    def lack_of_fit(self) -> pd.Series:
+        """Test the curve against the scatter of the replicates.
+
+        Returns
+        -------
+        pandas.Series
+            ``F``, its degrees of freedom ``extra_dof`` and ``dof``, and the ``p_value``. Counts
+            without replicates, and known noise, get Pearson's χ² test, with an infinite ``dof``.
+
+        Raises
+        ------
+        ValueError
+            If there are no replicates to go by.
+        """
+        return lack_of_fit(self._regression)
 
     def to_pymc(self, priors: Mapping[str, Any] | None = None) -> Any:
         """Build the same model in PyMC, with the family's likelihood; Student's t if robust.

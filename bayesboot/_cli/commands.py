@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import itertools
 import multiprocessing
 import os
 import signal
@@ -10,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from bayesboot._arguments import check_prob
 from bayesboot._cli import options
 from bayesboot._cli.output import Report, atomically, checked_outputs
 from bayesboot._diagnostics.warning import BootstrapWarning, FitError, for_command, printable
+from bayesboot._formula.named_curves import CURVES
 from bayesboot._io.examples import EXAMPLES, load_example
 from bayesboot._io.table import OPTION_NAMES, load
 from bayesboot._model import Model
@@ -66,6 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = options.parser().parse_args(argv)
             if args.command == "paper":
                 _paper(args)
+            elif args.command == "curves":
+                _curves()
             else:
                 _fit(args, log)
             sys.stdout.flush()
@@ -123,8 +128,9 @@ def _fit(args: argparse.Namespace, log: _WarningLog) -> None:
     )
     prob, derived = check_prob(args.prob), options.assignments("--derive", args.derive, split=False)
     model, groups = _model(args)
-    if derived:
-        _check_derived(model, groups, derived, args.cores)
+    extend = partial(_extended, args, model, derived)
+    if derived or args.ed or args.invert:
+        _check_quantities(model, groups, extend, args.cores)
     if args.method in ("calibrated", "wald"):
         log.muted.add("narrow_draws")  # these intervals do not have the raw draws' width
     settings = {
@@ -134,8 +140,7 @@ def _fit(args: argparse.Namespace, log: _WarningLog) -> None:
     result = sample(
         model, random_seed=args.seed, progressbar=not args.no_progress, **settings, **groups
     )
-    if derived:
-        result = derive(result, **derived)
+    result = extend(result)
     report = Report(result, prob, args.method)
     if "--output" in paths:
         with atomically(paths["--output"]) as name:
@@ -145,17 +150,40 @@ def _fit(args: argparse.Namespace, log: _WarningLog) -> None:
     print(report.as_json(log.codes) if args.json else report.as_text())
 
 
-def _check_derived(
-    model: Model, groups: dict[str, Any], derived: dict[str, str], cores: int | None
+def _extended(args: argparse.Namespace, model: Model, derived: dict[str, str], result: Any) -> Any:
+    """The result with what ``--ed``, ``--invert`` and ``--derive`` ask for."""
+    option = "--ed"
+    try:
+        if args.ed:
+            result = model.effective_dose(result, options.listed(option, args.ed))
+        if args.invert:
+            option, seed = "--invert", result.attrs["random_seed"]
+            unknowns = {" ".join(items): options.listed(option, items) for items in args.invert}
+            readings = unknowns if len(unknowns) > 1 else next(iter(unknowns.values()))
+            kind = "mean" if getattr(args, "family", "") == "binomial" else "response"
+            result = model.invert(result, readings, random_seed=seed, kind=kind)
+        option = "--derive"
+        return derive(result, **derived) if derived else result
+    except ValueError as problem:
+        raise ValueError(f"{option}: {for_command(problem).removeprefix(option + ' ')}") from None
+
+
+def _curves() -> None:
+    for topic, curves in itertools.groupby(CURVES.items(), lambda item: item[1].topic):
+        print(f"{topic}\n")
+        for name, curve in curves:
+            print(f"  {name}({curve.arguments})\n      {curve.formula}")
+        print()
+
+
+def _check_quantities(
+    model: Model, groups: dict[str, Any], extend: Callable[[Any], Any], cores: int | None
 ) -> None:
     """Derive from two draws, so that a mistake shows before the run. Warnings wait for the run."""
     with _without_salvage(show_others=lambda *details: None):
         settings: dict[str, Any] = {"draws": 2, "chains": 1, "engine": "numpy", "cores": cores}
         trial = sample(model, random_seed=0, progressbar=False, **settings, **groups)
-        try:
-            derive(trial, **derived)
-        except ValueError as problem:
-            raise ValueError(f"--derive: {for_command(problem)}") from None
+        extend(trial)
 
 
 @contextmanager

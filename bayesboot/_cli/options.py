@@ -58,6 +58,14 @@ def _add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--prob", "--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--method", choices=METHODS, default="calibrated", help="default: calibrated")
     add("--derive", action="append", metavar="NAME=FORMULA", help="as in half='log(2)/k'")
+    add("--ed", action="extend", nargs="+", metavar="PERCENT", help="effective doses, as in 10 50")
+    add(
+        "--invert",
+        action="append",
+        nargs="+",
+        metavar="Y",
+        help="an unknown's readings; repeatable",
+    )
     add("--json", action="store_true", help="print JSON")
     add("--output", metavar="FILE.nc", help="save the result as netCDF")
     add("--plot", metavar="FILE.png", help="draw the fit; also .pdf or .svg")
@@ -65,7 +73,7 @@ def _add_sampling_options(parser: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of all three commands. It raises `ValueError` for a mistake."""
+    """The parser of all the commands. It raises `ValueError` for a mistake."""
     main = _Parser(prog="bayesboot", description="The Bayesian bootstrap of nonlinear regression.")
     main.add_argument("--version", action="version", version=installed_version("bayesboot"))
     commands = main.add_subparsers(dest="command", required=True)
@@ -98,6 +106,8 @@ def parser() -> argparse.ArgumentParser:
     example = commands.add_parser("example", help="fit a published data set")
     example.add_argument("name", type=str.lower, choices=list(EXAMPLES))
     _add_sampling_options(example)
+
+    commands.add_parser("curves", help="list the named curves, with their formulas")
 
     paper = commands.add_parser("paper", help="regenerate the tables of Boukai and Zhang")
     paper.add_argument("--datasets", type=int, default=10_000, help="a cell (default: 10000)")
@@ -135,6 +145,15 @@ def _number(option: str, name: str, text: str) -> float:
 def numbers(option: str, items: Sequence[str] | None) -> dict[str, float]:
     """The values of ``--start`` or ``--fixed``."""
     return {k: _number(option, k, text) for k, text in assignments(option, items).items()}
+
+
+def listed(option: str, items: Sequence[str]) -> list[float]:
+    """Numbers that stand apart, or between commas."""
+    parts = [part for item in items for part in item.split(",") if part.strip()]
+    try:
+        return [float(part.replace("−", "-")) for part in parts]
+    except ValueError:
+        raise ValueError(f"{option} takes numbers, not {' '.join(items)!r}.") from None
 
 
 def bounds(items: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:

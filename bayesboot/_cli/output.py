@@ -39,7 +39,8 @@ class Report:
         self.table.insert(
             1, "std_error", np.where(variances.flat, np.inf, np.sqrt(variances.classical))
         )
-        self.table["mean"], self.table["sd"] = scalars.draws.mean(1), scalars.draws.std(1)
+        with np.errstate(invalid="ignore"):  # an unknown's draws may be infinite
+            self.table["mean"], self.table["sd"] = scalars.draws.mean(1), scalars.draws.std(1)
         settings, stats = record.settings, record.groups["sample_stats"]
         tables, known = record.tables, has_known_noise(settings, record.tables)
         dof = int((tables.rows - tables.rank if known else tables.dof).sum())
@@ -78,7 +79,7 @@ class Report:
         facts, table = self.facts, self.table
         with np.errstate(all="ignore"):
             shared_digits = np.log10(table["estimate"].abs() / (table["upper"] - table["lower"]))
-        digits = np.nan_to_num(shared_digits + _SPREAD_DIGITS, posinf=_MIN_DIGITS)
+        digits = np.nan_to_num(shared_digits + _SPREAD_DIGITS, posinf=_MIN_DIGITS, neginf=0)
         digits = digits.clip(_MIN_DIGITS, _MAX_DIGITS).astype(int)
         shown = pd.DataFrame(index=[printable(label) for label in table.index])
         for key, column in table.items():

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from bayesboot._arrays import Array
 from bayesboot._formula.graph import Expression
+from bayesboot._formula.parser import Call
 
 
 class Accuracy(NamedTuple):
@@ -31,6 +32,7 @@ class Curve(Protocol):
     batched: bool  # many points cost one pass through Python, and threads can share the work
     kinked: tuple[int, ...]  # arguments in which it may not be smooth
     known_kinks: tuple[int, ...]  # those in which it is known not to be
+    calls: tuple[Call, ...]  # of named curves, in the same terms as the `expression`
     refusal: str  # why it cannot be evaluated on all the rows at once, if so
 
     @property

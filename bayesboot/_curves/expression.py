@@ -17,6 +17,7 @@ from bayesboot._formula.graph import (
     split_stages,
     with_derivatives,
 )
+from bayesboot._formula.parser import Call
 
 
 @lru_cache(maxsize=128)
@@ -29,8 +30,8 @@ class ExpressionCurve:
 
     accuracy, elementwise, batched, refusal = ANALYTIC, True, True, ""
 
-    def __init__(self, expression: Expression, size: int) -> None:
-        self.expression, self.size = expression, size
+    def __init__(self, expression: Expression, size: int, calls: tuple[Call, ...] = ()) -> None:
+        self.expression, self.size, self.calls = expression, size, calls
         self._features, self._jet = _stages(expression, size)
         self.kinked = tuple(j for j in range(size) if j in kinked_inputs(expression))
         self.known_kinks = self.kinked

@@ -125,6 +125,7 @@ class FunctionCurve:
 
     accuracy, elementwise, batched = NUMERICAL, False, False
     expression = angles = None
+    calls: tuple[Any, ...] = ()
     linear: tuple[int, ...] = ()
     known_kinks: tuple[int, ...] = ()
 

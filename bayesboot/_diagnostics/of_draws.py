@@ -75,6 +75,11 @@ UNDETERMINED = Kind(
     "but mean nothing, and their calibrated interval is their whole range. Hold a parameter with "
     "{fixed=}, or derive a combination that the data determine.",
 )
+UNDETERMINED_LEVELS = Kind(
+    "undetermined",
+    "The data do not determine {names}, so the population's mean and spread of them mean nothing. "
+    "Leave those levels out with idata.sel, or hold the parameter with {fixed=}.",
+)
 UNDETERMINED_PIVOT = Kind(
     "undetermined", "The data do not determine this direction, so its pivot means nothing."
 )
@@ -126,6 +131,23 @@ NOT_FINITE = Kind(
     "{name} is not finite (NaN or infinite) in {count} of {total} draws, which now hold its most "
     "extreme finite values. An interval's end that they reach means nothing. Give the model bounds "
     "that keep it defined.",
+)
+NO_ROOT = Kind(
+    "beyond_plateau",
+    "The fitted curve never reaches the response behind {names}: it lies beyond a plateau. The "
+    "estimate is NaN and the interval is open on that side. Dilute or concentrate the sample, or "
+    "extend the doses.",
+)
+OPEN_LIMIT = Kind(
+    "beyond_plateau",
+    "The interval of {names} is open on one side, since too many of the draws' curves never reach "
+    "that response: it lies near or beyond a plateau. Extend the doses, or dilute or concentrate "
+    "the sample.",
+)
+SEVERAL_ROOTS = Kind(
+    "several_roots",
+    "The curve rises and falls, and has the response behind {names} more than once within the "
+    "data. The largest root is taken. For the other, fit the rows on that side alone.",
 )
 JUMP = Kind(
     "jump",

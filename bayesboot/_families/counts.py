@@ -39,6 +39,19 @@ class _Counts(Family):
     def variance(self, mean: Array) -> Array:
         """Of a row of precision 1."""
 
+    def deviation(self, mean: Any, noise: Sequence[Any]) -> Any:
+        """See `Family`."""
+        return np.sqrt(self.variance(mean) * (noise[0] if len(noise) else 1))
+
+    def true_means(
+        self, rng: np.random.Generator, y: Array, precision: Array, noise: Sequence[Array]
+    ) -> Array:
+        """Jeffreys' posterior, with the counts divided by their dispersion."""
+        size = precision / (noise[0] if len(noise) else 1)
+        events = rng.standard_gamma(y * size + 0.5)
+        bounded = np.isfinite(self.support[1])
+        return events / (events + rng.standard_gamma((1 - y) * size + 0.5) if bounded else size)
+
     def _inside(self, mean: Array, precision: Array) -> Array:
         """The means, at least about half a count from the edge."""
         half = 0.5 / (precision + 1)

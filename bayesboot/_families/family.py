@@ -61,6 +61,16 @@ class Family(ABC):
         """The noise's parameters (k, B) under `weights` (B, n), from their estimates (k, B)."""
         return np.empty((0, len(mean)))
 
+    def deviation(self, mean: Any, noise: Sequence[Any]) -> Any:
+        """The scale of a reading of precision 1; 1 where the noise is known."""
+        return noise[0] if len(noise) else 1.0
+
+    def true_means(
+        self, rng: np.random.Generator, y: Array, precision: Array, noise: Sequence[Array]
+    ) -> Array:
+        """Draws of the means behind new readings `y`."""
+        return self.simulate(rng, y, precision, noise)
+
     @abstractmethod
     def simulate(
         self, rng: np.random.Generator, mean: Array, precision: Array, noise: Sequence[Array]

@@ -46,10 +46,6 @@ class Normal(Family):
 
     name, loss, quadratic = "normal", _squared_error(), True
 
-    def deviation(self, mean: Any, noise: Sequence[Any]) -> Any:
-        """The standard deviation of a row of precision 1; 1 where the noise is known."""
-        return noise[0] if len(noise) else 1.0
-
     def working(self, y: Array, mean: Array, precision: Array, dof: int, *, rough: bool) -> Working:
         """The rows as they are."""
         sigma = np.sqrt((precision * (y - mean) ** 2).sum(-1, keepdims=True) / dof)
@@ -91,8 +87,16 @@ class Power(Normal):
     noise_names: ClassVar[tuple[str, ...]] = ("sigma", "sigma_power")
 
     def deviation(self, mean: Any, noise: Sequence[Any]) -> Any:
-        """See `Normal`."""
+        """See `Family`."""
         return noise[0] * (abs(mean) + 1e-100) ** noise[1]
+
+    def true_means(
+        self, rng: np.random.Generator, y: Array, precision: Array, noise: Sequence[Array]
+    ) -> Array:
+        """A reading's noise follows the true mean, which is so more often above it than below."""
+        relative = (self.simulate(rng, y, precision, noise) - y) / np.where(y, y, 1)
+        power = noise[1] if len(noise) > 1 else 1.0
+        return y + y * relative / np.maximum(1 - power * relative, 1e-3)
 
     def pilot_precision(self, y: Array, precision: Array) -> Array:
         """Halfway to proportional noise, by the responses themselves."""
@@ -154,7 +158,7 @@ class Proportional(Power):
     name, noise_names = "proportional", ("sigma",)
 
     def deviation(self, mean: Any, noise: Sequence[Any]) -> Any:
-        """See `Normal`."""
+        """See `Family`."""
         return noise[0] * (abs(mean) + 1e-100)
 
     def _power(self, log_mean: Array, squares: Array, weights: Array, start: Array) -> Array:

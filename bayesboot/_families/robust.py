@@ -16,7 +16,7 @@ from bayesboot._arrays import Array
 from bayesboot._families.family import Family, Working
 from bayesboot._formula.graph import Expression, Graph
 
-_NORMAL_MAD = 0.6745  # the median absolute value of a standard normal, as R rounds it
+NORMAL_MAD = 0.6745  # the median absolute value of a standard normal, as R rounds it
 _MAD_EXCESS = 0.93  # over √dof: the error of log MAD beyond that of a standard deviation's
 _LEAST_SCALE = 1e-14  # of the largest response, for a fit that is exact on most rows
 _LEAST_WEIGHT = 1e-12  # keeps a rejected row's relative variance finite
@@ -54,7 +54,7 @@ class _Robust(Family):
         root, residual = np.sqrt(precision), y - mean
         least = _LEAST_SCALE * np.abs(y * root).max(-1, keepdims=True) + 1e-150
         scale = np.maximum(
-            np.median(np.abs(residual) * root, -1, keepdims=True) / _NORMAL_MAD, least
+            np.median(np.abs(residual) * root, -1, keepdims=True) / NORMAL_MAD, least
         )
         limit = self.tuning * scale / root
         weight = self.loss.evaluate([mean, y, limit])[2].clip(min=_LEAST_WEIGHT)
@@ -80,7 +80,7 @@ class _Robust(Family):
         )
         half, each = total[:, -1:] / 2, np.arange(len(size))
         middle = size[each, (total < half).sum(-1)] + size[each, (total <= half).sum(-1)]
-        return middle[None] / (2 * _NORMAL_MAD)
+        return middle[None] / (2 * NORMAL_MAD)
 
     def simulate(
         self, rng: np.random.Generator, mean: Array, precision: Array, noise: Sequence[Array]

@@ -30,6 +30,12 @@ def _heaviside(x: Term, at_zero: Term) -> Term:
     return x.apply("equal", 0).apply("where", at_zero, x.apply("greater", 0))
 
 
+def _voigt_profile(x: Term, sigma: Term, gamma: Term) -> Term:
+    scale = math.sqrt(0.5) / sigma
+    u, v = x * scale, gamma * scale
+    return u.apply("faddeeva_real", v, u.apply("faddeeva", v)) * (scale / math.sqrt(math.pi))
+
+
 _UNARY = (
     *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt"),
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan"),
@@ -54,6 +60,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Term]]] = {
     "hypot": (2, lambda a, b: (a * a + b * b).apply("sqrt")),
     "logaddexp": (2, _logaddexp),
     "heaviside": (2, _heaviside),
+    "voigt_profile": (3, _voigt_profile),
     "clip": (3, lambda x, low, high: x.apply("maximum", low).apply("minimum", high)),
 }
 _ALIASES = {

@@ -53,6 +53,10 @@ NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _FROM_NUMPY},
     **{name: getattr(special, name) for name in _FROM_SCIPY},
     "finite_or_zero": _finite_or_zero,
+    # The one complex value, w(x + iy). Its parts take x and y too, and carry the derivatives.
+    "faddeeva": lambda x, y: special.wofz(x + 1j * y),
+    "faddeeva_real": lambda x, y, w: w.real,
+    "faddeeva_imag": lambda x, y, w: w.imag,
 }
 
 
@@ -149,7 +153,7 @@ class Graph:
         """An operation of `NUMPY` on terms or numbers."""
         terms = [self.term(operand) for operand in operands]
         known = [term.constant for term in terms]
-        if None not in known:
+        if None not in known and name != "faddeeva":
             with np.errstate(all="ignore"):
                 return self.term(NUMPY[name](*np.array(known)))
         if name in ("add", "multiply") and known[0] is not None:
@@ -251,6 +255,12 @@ def _gaussian(x: Term) -> Term:
     return 2 / math.sqrt(math.pi) * (-(x * x)).apply("exp")
 
 
+def _faddeeva_slope(x: Term, y: Term, w: Term) -> tuple[Term, Term]:
+    """The parts of w' = 2i/√π - 2zw."""
+    re, im = x.apply("faddeeva_real", y, w), x.apply("faddeeva_imag", y, w)
+    return 2 * (y * im - x * re), 2 / math.sqrt(math.pi) - 2 * (x * im + y * re)
+
+
 # The partial derivatives of an operation, from its result `f` and its operands.
 _PARTIALS: dict[str, Callable[..., tuple[Term | float, ...]]] = {
     "add": lambda f, x, y: (1, 1),
@@ -283,6 +293,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Term | float, ...]]] = {
     "erfc": lambda f, x: (-_gaussian(x),),
     "expit": lambda f, x: (f * (-x).apply("expit"),),
     "gammaln": lambda f, x: (x.apply("digamma"),),
+    "faddeeva_real": lambda f, *z: (_faddeeva_slope(*z)[0], -_faddeeva_slope(*z)[1], 0),
+    "faddeeva_imag": lambda f, *z: (*_faddeeva_slope(*z)[::-1], 0),
     # The slope to the right at 0, so that a start there can move.
     "abs": lambda f, x: (1 - 2 * x.apply("less", 0),),
 }
@@ -298,7 +310,7 @@ def _tangent(name: str, f: Term, operands: list[Term], tangents: list[Term | Non
         test = {"minimum": "less_equal", "maximum": "greater_equal"}.get(name)
         chosen = f.graph.apply(test, *operands) if test else operands[0]
         return chosen.apply("where", first or 0, second or 0)
-    if name in _STEPS or not any(tangents):
+    if name in (*_STEPS, "faddeeva") or not any(tangents):
         return None
     partials = _PARTIALS[name](f, *operands)
     terms = [t * partial for t, partial in zip(tangents, partials, strict=True) if t is not None]

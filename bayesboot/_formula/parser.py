@@ -4,12 +4,13 @@ import ast
 import itertools
 import math
 import re
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 from bayesboot._diagnostics.warning import quoted, suggestion
 from bayesboot._formula.functions import FUNCTIONS, both, either
 from bayesboot._formula.graph import Expression, Graph, Term
+from bayesboot._formula.named_curves import CURVES
 
 # Far beyond any real formula, and within what Python's own parser survives.
 MAX_LENGTH = 10_000
@@ -54,12 +55,21 @@ class Symbol(NamedTuple):
     level: str | None = None
 
 
+class Call(NamedTuple):
+    """A use of a named curve."""
+
+    name: str
+    arguments: Expression  # with a result for each
+
+
 class Parsed(NamedTuple):
     """An expression whose inputs are symbols, and those symbols in the order of the text."""
 
     text: str
     expression: Expression
     symbols: tuple[Symbol, ...]
+    calls: tuple[Call, ...]
+    summands: Expression  # the terms of the outermost sum, with their signs
 
 
 class _SyntaxProblemError(Exception):
@@ -84,12 +94,22 @@ def parse_expression(text: str) -> Parsed:
     _check_length(text)
     try:
         source, symbols = _rename(text)
-        expression = _Translator(symbols).translate(_tree(source))
+        translator, nodes = _Translator(symbols), _tree(source)
+        expression = translator.translate(nodes)
     except _SyntaxProblemError as problem:
         raise ValueError(f"In the formula {_excerpt(text)}: {problem}") from None
     order = {symbol: i for i, symbol in enumerate(symbols)}
     used = sorted(expression.inputs, key=lambda symbol: order[symbol._replace(level=None)])
-    return Parsed(text.strip(), expression, tuple(used))
+    summands = translator.graph.finish(translator.summands(nodes[-1]))
+    return Parsed(text.strip(), expression, tuple(used), tuple(translator.calls()), summands)
+
+
+@cache
+def template(text: str) -> Expression:
+    """One of the package's own formulas, as an expression in plain names."""
+    parsed, graph = parse_expression(text), Graph()
+    inputs = {symbol: graph.input(symbol.name) for symbol in parsed.symbols}
+    return graph.finish(graph.include(parsed.expression, inputs))
 
 
 def _excerpt(text: str) -> str:
@@ -189,6 +209,29 @@ class _Translator:
         self.graph = Graph()
         self.terms: dict[ast.AST, Term] = {}
 
+    def calls(self) -> list[Call]:
+        """Of the named curves, in the order of the text."""
+        found = [node for node in self.terms if isinstance(node, ast.Call)]
+        named = [
+            (self.symbols[int(node.func.id[1:])].name, node.args)
+            for node in sorted(found, key=lambda node: node.col_offset)
+            if isinstance(node.func, ast.Name)
+        ]
+        return [
+            Call(name, self.graph.finish(self.terms[a] for a in arguments))
+            for name, arguments in named
+            if name in CURVES
+        ]
+
+    def summands(self, node: ast.AST) -> list[Term]:
+        """The terms that add up to a node."""
+        found = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            term = self.terms[node.right]
+            found.append(term if isinstance(node.op, ast.Add) else -term)
+            node = node.left
+        return [self.terms[node], *found[::-1]]
+
     def translate(self, nodes: list[ast.AST]) -> Expression:
         for node in nodes:
             term = self.terms[node] = self._term(node)
@@ -253,10 +296,20 @@ class _Translator:
         return a.apply(_OPERATORS[type(op)], b)
 
     def _call(self, symbol: Symbol, arguments: list[Term]) -> Term:
+        if symbol.subscript is None and (curve := CURVES.get(symbol.name)):
+            if len(arguments) != len(curve.names):
+                raise _SyntaxProblemError(
+                    f"{symbol.name}({curve.arguments}) takes {len(curve.names)} arguments, not "
+                    f"{len(arguments)}. To hold one, write a number in its place."
+                )
+            given = dict(zip(curve.names, arguments, strict=True))
+            return self.graph.include(template(curve.formula), given)[0]
         if symbol.subscript is not None or symbol.name not in FUNCTIONS:
+            hint = suggestion(symbol.name, [*FUNCTIONS, *CURVES])
             raise _SyntaxProblemError(
-                f"unknown function {symbol.name!r}.{suggestion(symbol.name, FUNCTIONS)} A product "
-                f"needs a *. The functions are {quoted(FUNCTIONS, 12)}."
+                f"unknown function or curve {symbol.name!r}.{hint} A product needs a *. The "
+                f"functions are {quoted(FUNCTIONS, 12)}; the command 'bayesboot curves' lists the "
+                "curves."
             )
         count, build = FUNCTIONS[symbol.name]
         if len(arguments) != count:

@@ -45,7 +45,10 @@ def quantile(ordered: Array, level: Array | float) -> Array:
     below = np.minimum(position.astype(np.intp), size - 1)
     low = np.take_along_axis(ordered, below, -1)
     high = np.take_along_axis(ordered, np.minimum(below + 1, size - 1), -1)
-    return low + (position - below) * (high - low)
+    with np.errstate(invalid="ignore"):
+        between = low + (position - below) * (high - low)
+    # Beside an infinite draw the limit is open.
+    return np.where(np.isinf(low) | (position == below), low, between)
 
 
 @np.errstate(all="ignore")
@@ -66,11 +69,28 @@ def percentile(ordered: Array, prob: float) -> Array:
     return quantile(ordered, _tails(prob))
 
 
+def joint_level(draws: Array, prob: float) -> float:
+    """The level at which the percentile intervals of draws (m, S) hold `prob` of them whole.
+
+    References
+    ----------
+    Besag, J., Green, P., Higdon, D. and Mengersen, K. (1995). Bayesian computation and
+    stochastic systems. Statistical Science 10, 3-41.
+    """
+    size, depth = draws.shape[1], np.full(draws.shape[1], draws.shape[1])
+    for row, ordered in zip(draws, np.sort(draws), strict=True):
+        ranks = ordered.searchsorted(row, "right"), size - ordered.searchsorted(row)
+        depth = np.minimum(depth, np.minimum(*ranks))
+    return max(prob, 1 - 2 * (float(np.quantile(depth, 1 - prob, method="lower")) - 1) / size)
+
+
+@np.errstate(invalid="ignore")
 def hdi(ordered: Array, prob: float) -> Array:
     """The shortest interval of sorted draws, by ArviZ's rule."""
     size = ordered.shape[-1]
     span = min(int(np.floor(prob * size)), size - 1)
-    first = (ordered[..., span:] - ordered[..., : size - span]).argmin(-1)
+    widths = ordered[..., span:] - ordered[..., : size - span]
+    first = np.where(np.isnan(widths), 0, widths).argmin(-1)
     return np.take_along_axis(ordered, first[..., None] + np.array([0, span]), -1)
 
 
@@ -123,6 +143,7 @@ _OF_INPUTS: dict[str, Callable[[IntervalInputs, float], Array]] = {
 METHODS = ("calibrated", "percentile", "hdi", "basic", "pivot", "bca", "wald")
 
 
+@np.errstate(invalid="ignore")
 def limits(method: str, inputs: IntervalInputs, prob: float) -> Array:
     """By any method. Beyond `OF_DRAWS`, an undetermined quantity gets all its range."""
     if method in OF_DRAWS:

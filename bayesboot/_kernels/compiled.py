@@ -16,6 +16,7 @@ import numpy as np
 from bayesboot._arrays import Array
 from bayesboot._curves.curve import Curve
 from bayesboot._families.family import Family
+from bayesboot._formula.faddeeva import elementary
 from bayesboot._formula.graph import Expression
 from bayesboot._kernels import exp_log, trigonometry
 from bayesboot._kernels.intrinsics import accumulate
@@ -139,7 +140,7 @@ def _source(body: Expression, loss: Expression, size: int) -> str:
 def _kernel(body: Expression, loss: Expression, q: int) -> Callable[..., None]:
     scope: dict[str, Any] = {"np": np, "math": math, "digamma": _digamma, **VECTORISED}
     scope.update(add=accumulate, inf=math.inf, nan=math.nan)
-    exec(_source(body, loss, q), scope)
+    exec(_source(elementary(body), loss, q), scope)
 
     def array(ndim: int, dtype: Any = numba.float64, readonly: bool = True) -> Any:
         return numba.types.Array(dtype, ndim, "C", readonly=readonly)

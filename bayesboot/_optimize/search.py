@@ -20,6 +20,7 @@ from bayesboot._optimize.optimum import (
     settle_each,
 )
 from bayesboot._optimize.problem import Problem
+from bayesboot._optimize.self_start import conventional, oriented, self_start
 
 _MOST_ROWS, _ROWS_PER_PARAMETER = 300, 20  # a subset this large locates an optimum as all rows do
 _EXTREMES = 10  # highest and lowest responses that join the subset, lest a narrow peak be missed
@@ -275,8 +276,12 @@ def _find_alike(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detou
     neutral = np.clip(np.where(missing, 1.0, start), problem.lower, problem.upper)
     guided = not missing[~linear].any()
     piloted = problem.n_sets > 2 * _PILOTS and (start == start[0])[:, ~missing].all()
+    named = bool(problem.curve.calls)
     if guided:
         optima = settle(problem, _with_linear(problem, neutral) if missing.any() else neutral)
+        optima = oriented(problem, optima) if named else optima
+    elif named and (started := self_start(problem, start)) is not None:
+        optima = started
     else:
         optima = _unfitted(problem)
         optima.theta[:] = neutral
@@ -333,7 +338,8 @@ def _searched(problem: Problem, start: Array, *, pinned: bool = False) -> list[O
     # An alias is only of interest where it fits clearly better than anything plain.
     plain = found.rss[found.converged & ~fast].min(initial=np.inf)
     wanted = ~fast | (_tie(problem, found.rss + 2 * _ABOUT_EQUAL * found.variance) < plain)
-    return [found[i] for i in np.flatnonzero(wanted).tolist()]
+    kept = [found[i] for i in np.flatnonzero(wanted).tolist()]
+    return conventional(problem, kept, start) if problem.curve.calls else kept
 
 
 def _reconsider(problem: Problem, start: Array, own: Optima, guided: bool) -> tuple[Optima, Detour]:
@@ -360,7 +366,7 @@ def _reconsider(problem: Problem, start: Array, own: Optima, guided: bool) -> tu
         else:
             detour.restarted = True
     if detour.better is None and best.sound:
-        if not (guided or partial):  # a start has already chosen
+        if not (guided or partial or problem.curve.calls):  # or a start or a name has chosen
             detour.trade = _trade(problem, best, found)
         if detour.trade is None:
             detour.rivals = _rivals(problem, best, found)
@@ -387,7 +393,7 @@ def _credible(problem: Problem, found: list[Optima]) -> list[Optima]:
 
 def _plain(problem: Problem, optimum: Optima, start: Array) -> Optima:
     """The plainest way to write an optimum, unless it turns a sign that the user gave."""
-    if not optimum.converged:
+    if not optimum.converged or problem.curve.calls:
         return optimum
     theta = Symmetries(problem).plain(optimum.theta)
     if (theta == optimum.theta).all() or ((theta * start < 0) & (optimum.theta * start > 0)).any():

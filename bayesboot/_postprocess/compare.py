@@ -166,6 +166,8 @@ def _note(
     if abs(shift) <= _SHIFTED and 1 / _WIDER <= ratio <= _WIDER:
         return "agrees"
     bootstraps = [key for key in pair if key in explainers]
+    if len(bootstraps) == 2 and _are_rivals(*(explainers[key].record for key in pair)):
+        return "differs: rival models of the same data; choose between them with compare_models"
     if len(bootstraps) != 1:
         return (
             "differs: other data, weights or calibration"
@@ -178,6 +180,21 @@ def _note(
     return "suggests " + "; or ".join(
         explainers[ours].causes(label, abs(shift), wider, theirs["sd"])
     )
+
+
+def _are_rivals(a: Record, b: Record) -> bool:
+    """Whether two results come from different models of one response."""
+    first, second = ([v.values for v in r.groups.get("observed_data", {}).values()] for r in (a, b))
+    same = len(first) == len(second) == 1 and np.array_equal(first[0], second[0])
+    models = [
+        (
+            r.settings["model"].replace(" ", ""),
+            r.settings.get("fixed"),
+            r.settings.get("family", "normal"),
+        )
+        for r in (a, b)
+    ]
+    return same and models[0] != models[1]
 
 
 class _Explainer:

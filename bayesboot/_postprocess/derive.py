@@ -27,6 +27,7 @@ from bayesboot._results.record import (
     scalar_labels,
     with_flat_draws,
 )
+from bayesboot._results.sampled import open_draws
 
 _IGNORED_TAIL = 0.002  # share of draws at each end that may lie beyond a jump unremarked
 _WIDE_GAP = 0.2  # share of the draws' range; a smooth density leaves no such gap among thousands
@@ -146,7 +147,7 @@ def derive(idata: Result, /, **quantities: str | Callable[..., Any]) -> Result:
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `sample`.
+        A result of `sample`, or of another sampler such as PyMC's.
     **quantities : str or callable
         A formula such as ``"log(2)/k"`` or ``"Vm[treated]/Vm[untreated]"``, or a function whose
         arguments are named like the variables and get DataArrays. Either may use fixed
@@ -167,7 +168,7 @@ def derive(idata: Result, /, **quantities: str | Callable[..., Any]) -> Result:
     >>> float(idata["least_squares"]["half_distance"].round(2))
     3.64
     """
-    record = Record(idata)
+    record = open_draws(idata)
     if not quantities:
         raise ValueError("Name a quantity, as in derive(idata, half_life='log(2)/k').")
     fixed, messages = record.settings.get("fixed", {}), ensure_calibrated(record)
@@ -237,7 +238,9 @@ def add_quantity(record: Record, name: str, quantity: Quantity) -> list[Finding]
         raise ValueError(f"{name} is not finite at the estimates; check its definition.")
     draws, notes = repair(name, flat_draws(result))
     more, more_notes = repair(name, flat_draws(calibrated), tolerated=FAILED_SHARE)
-    terms = _gradient(at, scalars, estimate, record.tables.step)
+    terms = (
+        _gradient(at, scalars, estimate, record.tables.step) if record.linearized else scalars.terms
+    )
     estimate = np.where(undefined, np.median(draws, axis=-1), estimate)
     points = np.hstack([scalars.draws, record.calibrated_draws(quantity.inputs)])
     both, jumps = _unwrapped(at, scalars.estimate, points, estimate, np.hstack([draws, more]))

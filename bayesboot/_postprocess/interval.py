@@ -17,6 +17,7 @@ from bayesboot._intervals.methods import (
     OF_DRAWS,
     IntervalInputs,
     distorted,
+    joint_level,
     limits,
     recycled_pivot,
 )
@@ -36,6 +37,7 @@ from bayesboot._results.record import (
     select,
     with_flat_draws,
 )
+from bayesboot._results.sampled import open_draws
 
 _HIDDEN_SHARE = 0.01  # of a variance that rows of leverage 1 may hide without a warning
 _FAILED_RAW_SHARE = 0.001  # of raw draws; fewer do not reach the end of a 99% interval
@@ -83,7 +85,9 @@ def cautions(record: Record, scalars: Scalars, inputs: IntervalInputs) -> list[F
     variance = record.tables.of_levels(record.tables.variance, scalars.terms, labels.size)
     exact = (variance == 0) & ~flat
     bound = ((scalars.estimate <= scalars.lower) | (scalars.estimate >= scalars.upper)) & ~exact
-    identical = (np.ptp(scalars.draws, axis=-1) == 0) & (record.settings["kind"] == "statistic")
+    identical = (scalars.draws.min(-1) == scalars.draws.max(-1)) & (
+        record.settings["kind"] == "statistic"
+    )
     known = has_known_noise(record.settings, record.tables) and record.settings["cluster"] is None
     hidden = (variances.hidden > _HIDDEN_SHARE * variances.adjusted) & (not known)
     kinds = [
@@ -118,6 +122,7 @@ def interval(
     method: str = "calibrated",
     var_names: str | Sequence[str] | None = None,
     group: str | None = None,
+    simultaneous: bool = False,
 ) -> pd.DataFrame:
     """Compute an interval for each scalar quantity of a result.
 
@@ -138,6 +143,8 @@ def interval(
     group : {"posterior", "predictions", "posterior_predictive"}, optional
         By default the first of these that holds `var_names`. New observations are calibrated as
         they are drawn, so their calibrated interval is their percentile interval.
+    simultaneous : bool, default False
+        Widen the intervals so that they hold all together, as a band for a whole curve does.
 
     Returns
     -------
@@ -168,8 +175,13 @@ def interval(
     b1      0.19   0.15   0.23
     """
     prob, method = check_prob(prob), check_choice("method", method, METHODS)
-    record = Record(idata)
+    record = open_draws(idata, extended_only=True)
     group = _group(record, var_names, group)
+    if simultaneous and method not in ("calibrated", "percentile"):
+        raise ValueError("simultaneous=True needs method='calibrated' or 'percentile'.")
+    if not record.linearized and method not in OF_DRAWS:
+        check_choice("method for another sampler's draws", method, ("calibrated", *OF_DRAWS))
+        method = "percentile"
     names = select(var_names, record.groups[group].data_vars)
     if record.settings["kind"] == "statistic" and method in ("pivot", "wald"):
         raise ValueError(
@@ -190,19 +202,25 @@ def interval(
         tolerated = (1 - prob) / 4 if calibrated else _FAILED_RAW_SHARE  # half of a tail
         if not inputs.variances.flat.any():
             messages += _open_tails(record, tolerated, calibrated=calibrated)
+    level = prob
+    if simultaneous:
+        shown = [flat_draws(record.groups[group][name]) for name in names]
+        level = joint_level(
+            np.concatenate(shown) if method in OF_DRAWS else np.asarray(draws), prob
+        )
     if method in OF_DRAWS:
         for name in names:
             variable = record.groups[group][name]
             ordered = np.sort(flat_draws(variable), axis=-1)
             centre = record.estimate(name, group) if name in known else np.median(ordered, -1)
-            tables.append(_table(scalar_labels(variable), centre, OF_DRAWS[method](ordered, prob)))
+            tables.append(_table(scalar_labels(variable), centre, OF_DRAWS[method](ordered, level)))
     else:
         if method == "bca" and (lacking := np.isnan(inputs.variances.third)).any():
             raise ValueError(
                 f"BCa needs {quoted(np.array(scalars.labels)[lacking])} with each row left out in "
                 "turn, which failed. Use another method."
             )
-        tables.append(_table(scalars.labels, scalars.estimate, limits(method, inputs, prob)))
+        tables.append(_table(scalars.labels, scalars.estimate, limits(method, inputs, level)))
     count = record.groups[group].sizes["chain"] * record.groups[group].sizes["draw"]
     if method != "wald" and count * (1 - prob) < 2:
         messages.append(of_draws.FEW_DRAWS(count=count, percent=100 * prob))

@@ -1,134 +1,251 @@
-"""`plot_fit` and `plot_compare`. Matplotlib is imported when a figure is drawn."""
+"""`plot_fit` and `plot_residuals`. Matplotlib is imported when a figure is drawn."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesboot._arguments import check_choice, check_prob
-from bayesboot._arrays import Array, positions_by_code
+from bayesboot._arrays import Array, divide, positions_by_code
 from bayesboot._diagnostics import of_draws
-from bayesboot._diagnostics.warning import Finding, printable, warn
-from bayesboot._intervals.methods import limits, percentile
+from bayesboot._diagnostics.warning import warn
+from bayesboot._families.robust import NORMAL_MAD
+from bayesboot._formula.named_curves import CURVES
+from bayesboot._intervals.methods import joint_level, percentile
 from bayesboot._io.frame import Frame
-from bayesboot._postprocess.compare import shared_draws, warn_of_trouble
+from bayesboot._postprocess.figures import (
+    MOST_PANELS,
+    given_axes,
+    is_dilution_series,
+    legend,
+    literal,
+    log_axis,
+)
 from bayesboot._postprocess.interval import interval_inputs
 from bayesboot._postprocess.migration import ensure_calibrated
 from bayesboot._postprocess.predict import (
+    ParameterDraws,
     check_origin,
     check_readings,
     curves_at,
     fitted_rows,
     noise_draws,
 )
+from bayesboot._regression.fit import LOW_WEIGHT
 from bayesboot._regression.regression import Design, Regression, regression_of
 from bayesboot._results.container import Result
 from bayesboot._results.record import Record
+from bayesboot._results.sampled import open_draws
 
 _MOST_CURVES = 12  # that colours can tell apart
-_MOST_PANELS = 24  # that fit on a page
-_GRID = 120  # points, which make a curve look smooth
+_MOST_FILLS = 4  # more wide bands would blend into one
+_GRID = 160  # points, which make a curve look smooth
+_FAR_OUT, _MOST_NAMED = 2.5, 6  # studentised residuals that get their row's number
 
 
-def literal(text: object) -> str:
-    """Text that Matplotlib shows as it is, and does not read as mathematics."""
-    return printable(text).replace("$", r"\$")
+class _Rows:
+    """The fitted rows that a result holds, with their residuals."""
+
+    def __init__(self, model: Any, idata: Result) -> None:
+        self.regression, self.record = regression, record = regression_of(model), open_draws(idata)
+        check_origin(regression, record)
+        self.design, self.level, self.y = design, level, y = fitted_rows(regression, record)
+        self.notes = ensure_calibrated(record)
+        self.parameters = ParameterDraws.of(regression, record)
+        self.fitted = curves_at(regression, record, design, level, with_draws=False).mean.estimate
+        family, self.weight = regression.family, design.precision.copy()
+        for rows in positions_by_code(level, level.max() + 1):
+            own = (a[None, rows] for a in (y, self.fitted, design.precision))
+            dof = max(rows.size - len(regression.labels), 1)
+            self.weight[rows] = family.working(*own, dof, rough=False).weight[0]
+        self.slight = family.robust & (self.weight < LOW_WEIGHT * design.precision)
+        self.residual = (y - self.fitted) * np.sqrt(
+            design.precision if family.robust else self.weight
+        )
+
+    @property
+    def residual_label(self) -> str:
+        """For an axis."""
+        family = self.regression.family
+        if family.quadratic or family.robust:
+            return "residual" if self.design.sigma is None else "residual / sigma"
+        return "Pearson residual" if family.counts else "scaled residual"
+
+    def scatter(self, ax: Any, x: Array, y: Array, rows: Array, colour: Any) -> Any:
+        """Draw some rows, and return the mark of those that count little, if there are any."""
+        size, slight = 4 if self.y.size < 500 else 1.5, self.slight[rows]
+        dots = {"color": colour, "rasterized": self.y.size > 5000}
+        ax.plot(x[rows[~slight]], y[rows[~slight]], "o", markersize=size, **dots)
+        if slight.any():
+            return ax.plot(x[rows[slight]], y[rows[slight]], "x", markersize=7, **dots)[0]
+        return None
 
 
-def legend(owner: Any, handles: Mapping[str, Any], **options: Any) -> None:
-    """A legend with every label, also those that Matplotlib would skip for an underscore."""
-    box = owner.legend(list(handles.values()), ["-"] * len(handles), frameon=False, **options)
-    for text, label in zip(box.get_texts(), handles, strict=True):
-        text.set_text(literal(label))
+class _Bands(NamedTuple):
+    at: Array
+    curve: Array
+    confidence: Array
+    prediction: Array
 
 
-def plot_fit(model: Any, idata: Result, *, x: str | None = None, prob: float = 0.95) -> Array:
+def plot_fit(
+    model: Any,
+    idata: Result,
+    *,
+    x: str | None = None,
+    prob: float = 0.95,
+    ax: Any = None,
+    xscale: str = "auto",
+    panels: bool = False,
+    components: bool = False,
+    simultaneous: bool = False,
+) -> Array:
     """Draw the data, the curve with calibrated confidence and prediction bands, and residuals.
 
     There is a curve for each level of a group or of `by`, and for each value of the other
     predictors, up to 12. If other predictors vary more than that, the fitted value takes the
-    place of `x`. Bands hold point by point. A function that cannot be evaluated at new rows,
-    such as a convolution, is drawn through the fitted ones.
+    place of `x`. Binomial data are shown as proportions, and the rows to which a robust fit gives
+    little weight as crosses. A function that cannot be evaluated at new rows, such as a
+    convolution, is drawn through the fitted ones.
 
     Parameters
     ----------
     model : Model
         The model.
     idata : InferenceData or DataTree
-        Its result. Choose levels of `by` with ``idata.sel``.
+        Its result, from `sample` or from sampling `Model.to_pymc`. Choose levels of `by` with
+        ``idata.sel``.
     x : str, optional
         The predictor on the horizontal axis; by default, that with the most distinct values.
     prob : float, default 0.95
         The level of the bands.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        One for the fit alone, two for the residuals too, or one for each panel.
+    xscale : {"auto", "log", "linear"}, default "auto"
+        ``"auto"`` is logarithmic for a dilution series and for a dose-response curve. A control
+        at 0 keeps a place to the left of a break.
+    panels : bool, default False
+        Give each curve a panel of its own, up to 24, in place of the residuals.
+    components : bool, default False
+        Also draw each term of a formula that is a sum, such as peaks and a baseline.
+    simultaneous : bool, default False
+        Make the confidence band hold for the whole curve at once, not point by point.
 
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
-        The fit and the residuals, in a new figure.
+        The fit and the residuals, or the panels.
     """
     import matplotlib.pyplot as plt
 
-    regression, record, prob = regression_of(model), Record(idata), check_prob(prob)
-    check_origin(regression, record)
-    design, level, y = fitted_rows(regression, record)
-    axis, series = _layout(regression, record, design, level, x)
-    messages = ensure_calibrated(record)
-    if len(series) > _MOST_CURVES:
-        messages.append(of_draws.TOO_MANY_CURVES(drawn=_MOST_CURVES, total=len(series)))
-    fitted = curves_at(
-        regression, Record(record.result().isel(chain=[0], draw=[0])), design, level
-    ).mean.estimate
-    position = fitted if axis is None else design.columns[axis]
-    logarithmic = axis is not None and _is_logarithmic(position)
-
-    _, axes = plt.subplots(
-        2, sharex=True, height_ratios=(3, 1), figsize=(7.5, 5.5), layout="constrained"
-    )
-    handles: dict[str, Any] = {}
-    at_data = None  # the bands of a function that works on the fitted rows alone
-    for k, (name, rows) in enumerate(list(series.items())[:_MOST_CURVES]):
-        rows = rows[np.argsort(position[rows], kind="stable")]
-        grid, at, source = _grid(design, rows, axis, position, logarithmic)
-        if at_data is None:
-            try:
-                *bands, notes = _bands(regression, record, grid, level[source], prob)
-            except Exception:  # the user's function may raise anything on rows that are new to it
-                if regression.curve.elementwise:
-                    raise
-                *at_data, notes = _bands(regression, record, design, level, prob)
-        if at_data is not None:
-            at, bands = position[rows], [band[rows] for band in at_data]
-        curve, confidence, prediction = bands
-        messages += notes
-        colour = f"C{k}" if len(series) <= 10 else plt.get_cmap("tab20")((2 * k + k // 10) % 20)
-        band = {"color": colour, "linewidth": 0}
-        dots = {
-            "color": colour,
-            "markersize": 4 if y.size < 500 else 1.5,
-            "rasterized": y.size > 5000,
-        }
-        if len(series) <= 4:
-            outer = axes[0].fill_between(at, *prediction.T, alpha=0.12, **band)
-        else:  # many wide fills would blend into one
-            outer = axes[0].plot(at, prediction, ":", color=colour, linewidth=0.7)[0]
-        inner = axes[0].fill_between(
-            at, *confidence.T, alpha=0.35 if len(series) <= 4 else 0.15, **band
+    data, prob = _Rows(model, idata), check_prob(prob)
+    regression, design = data.regression, data.design
+    axis, series = _layout(regression, data.record, design, data.level, x)
+    if components and (
+        regression.summands is None or len(regression.summands.outputs) < 2 or axis is None
+    ):
+        raise ValueError(
+            "components=True needs a formula that is a sum of terms, drawn along a predictor."
         )
-        (handles[name or "fit"],) = axes[0].plot(at, curve, color=colour)
-        axes[0].plot(position[rows], y[rows], "o", **dots)
-        scale = 1 if design.sigma is None else design.sigma[rows]
-        axes[1].plot(position[rows], (y[rows] - fitted[rows]) / scale, "o", **dots)
-    handles |= {f"{100 * prob:g}% confidence": inner, f"{100 * prob:g}% prediction": outer}
+    if len(series) > (most := MOST_PANELS if panels else _MOST_CURVES):
+        data.notes.append(of_draws.TOO_MANY_CURVES(drawn=most, total=len(series)))
+        series = dict(list(series.items())[:most])
+    position = data.fitted if axis is None else design.columns[axis]
+    logarithmic = _is_logarithmic(regression, position, xscale, along_predictor=axis is not None)
+    axes = (
+        _new_axes(len(series) if panels else 0)
+        if ax is None
+        else given_axes(ax, *([len(series)] if panels else [1, 2]))
+    )
+    few, handles, marks = panels or len(series) <= _MOST_FILLS, {}, {}
+    for k, (name, rows) in enumerate(series.items()):
+        rows, own = rows[np.argsort(position[rows], kind="stable")], axes[k if panels else 0]
+        grid, at, source = _grid(design, rows, axis, position, logarithmic)
+        try:
+            bands = _bands(data, grid, data.level[source], at, prob, simultaneous)
+        except Exception:  # the user's function may raise anything on rows that are new to it
+            if regression.curve.elementwise:
+                raise
+            bands = _bands(data, design, data.level, position, prob, simultaneous)
+            bands = _Bands(*(part[rows] for part in bands))
+        colour = (
+            "C0"
+            if panels
+            else f"C{k}"
+            if len(series) <= 10
+            else plt.get_cmap("tab20")((2 * k + k // 10) % 20)
+        )
+        fill, outer = {"color": colour, "linewidth": 0}, None
+        if regression.family.support[1] == 1 and design.precision.max() < 1.5:
+            pass  # a single outcome is 0 or 1 anywhere
+        elif few:
+            outer = own.fill_between(bands.at, *bands.prediction.T, alpha=0.12, **fill)
+        else:
+            outer = own.plot(bands.at, bands.prediction, ":", color=colour, linewidth=0.7)[0]
+        inner = own.fill_between(bands.at, *bands.confidence.T, alpha=0.35 if few else 0.15, **fill)
+        (handles["fit" if panels else name or "fit"],) = own.plot(
+            bands.at, bands.curve, color=colour
+        )
+        marks[f"{100 * prob:g}% {'simultaneous' if simultaneous else 'confidence'}"] = inner
+        marks[f"{100 * prob:g}% prediction"] = outer
+        marks["low weight"] = data.scatter(own, position, data.y, rows, colour) or marks.get(
+            "low weight"
+        )
+        if components:
+            terms = _components(data, grid, data.level[rows[0]])
+            marks["components"] = own.plot(at, terms, "--", color=colour, linewidth=0.9)[0]
+        if panels:
+            own.set_title(literal(name), fontsize="medium")
+        elif axes.size == 2:
+            data.scatter(axes[1], position, data.residual, rows, colour)
+    handles |= {name: mark for name, mark in marks.items() if mark is not None}
+    name = "fitted value" if axis is None else regression.predictors[axis]
+    _label(data, axes, handles, literal(name), panels=panels, own_figure=ax is None)
+    for own in axes[: None if panels else 1]:
+        _frame_the_data(own, data.y, keep_zero=components)
+    for own in axes if logarithmic else ():
+        log_axis(own, position)
+    warn(*data.notes)
+    return axes
+
+
+def _new_axes(panels: int) -> Array:
+    import matplotlib.pyplot as plt
+
+    if not panels:
+        return plt.subplots(
+            2, sharex=True, height_ratios=(3, 1), figsize=(7.5, 5.5), layout="constrained"
+        )[1]
+    columns = panels if panels <= 3 else 2 if panels == 4 else 3 if panels <= 9 else 4
+    rows = -(-panels // columns)
+    size = max(2.6 * columns + 0.6, 6), 2.1 * rows + 1
+    axes = plt.subplots(
+        rows, columns, sharex=True, sharey=True, figsize=size, layout="constrained", squeeze=False
+    )[1].ravel()
+    for spare, above in zip(axes[panels:], axes[panels - columns :], strict=False):
+        spare.remove()
+        above.tick_params(labelbottom=True)
+    return axes[:panels]
+
+
+def _label(
+    data: _Rows, axes: Array, handles: dict[str, Any], x: str, *, panels: bool, own_figure: bool
+) -> None:
+    proportion = data.regression.family.support[1] == 1
+    y = literal("proportion " * proportion + data.regression.response)
+    if panels and own_figure:
+        figure = axes[0].figure
+        figure.supxlabel(x, fontsize="medium")
+        figure.supylabel(y, fontsize="medium")
+        legend(figure, handles, loc="outside upper center", ncols=len(handles))
+        return
     outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 6 else {}
     legend(axes[0], handles, **outside)
-    _frame_the_data(axes[0], y)
-    axes[0].set_ylabel(literal(regression.response))
-    axes[1].set_ylabel("residual" if design.sigma is None else "residual / sigma")
-    axes[1].set_xlabel("fitted value" if axis is None else literal(regression.predictors[axis]))
-    axes[1].set_xscale("log" if logarithmic else "linear")
-    axes[1].axhline(0, color="0.5", linewidth=0.8)
-    warn(*messages)
-    return axes
+    for ax in axes if panels else axes[-1:]:
+        ax.set_xlabel(x)
+    axes[0].set_ylabel(y)
+    if axes.size == 2 and not panels:
+        axes[1].set_ylabel(data.residual_label)
+        axes[1].axhline(0, color="0.5", linewidth=0.8)
 
 
 def _layout(
@@ -140,11 +257,19 @@ def _layout(
         check_choice("predictor", x, names)
     distinct = [np.unique(column).size for column in design.columns]
     axis = names.index(x) if x is not None else int(np.argmax(distinct)) if names else None
+    labelled = {
+        p.name: p.shown(c)
+        for p, c in zip(regression.inputs, design.columns, strict=True)
+        if p.levels is not None
+    }
     keys = {name: design.frame.series(name)[1].to_numpy().astype(str) for name in regression.groups}
     if (dim := record.settings["by_dim"]) is not None:
         keys[record.settings["by"]] = np.atleast_1d(record.raw()[dim].values).astype(str)[level]
+    keys |= {name: labels.astype(str) for name, labels in labelled.items() if name not in keys}
     others = {
-        name: design.columns[j] for j, name in enumerate(names) if j != axis and distinct[j] > 1
+        name: design.columns[j]
+        for j, name in enumerate(names)
+        if j != axis and distinct[j] > 1 and name not in labelled
     }
     series, finer = _series(keys, level.size), _series({**keys, **others}, level.size)
     if axis is None or len(finer) > max(len(series), min(_MOST_CURVES, level.size // 3)):
@@ -162,12 +287,18 @@ def _series(keys: dict[str, Array], size: int) -> dict[str, Array]:
     return {", ".join(f"{k} = {v[rows[0]]}" for k, v in keys.items()): rows for rows in groups}
 
 
-def _is_logarithmic(x: Array) -> bool:
-    """Whether the values are spread more evenly on a log scale, as a dilution series is."""
-    values = np.unique(x)
-    if values[0] <= 0 or values[-1] < 100 * values[0]:
+def _is_logarithmic(
+    regression: Regression, x: Array, xscale: str, *, along_predictor: bool
+) -> bool:
+    possible = bool(x.min() >= 0 and x.max() > 0)
+    if check_choice("xscale", xscale, ("auto", "log", "linear")) != "auto":
+        if xscale == "log" and not possible:
+            raise ValueError("xscale='log' needs values of 0 or more; use 'linear'.")
+        return xscale == "log"
+    topics = {CURVES[call.name].topic for call in regression.curve.calls}
+    if not (possible and along_predictor) or topics & {"kinetics", "growth", "peaks"}:
         return False
-    return bool(np.median(values) < values[0] + 0.15 * (values[-1] - values[0]))
+    return is_dilution_series(x) or ("dose-response" in topics and x.max() >= 20 * x[x > 0].min())
 
 
 def _grid(
@@ -178,9 +309,15 @@ def _grid(
         source = rows[np.unique(np.linspace(0, rows.size - 1, _GRID).astype(int))]
         at, columns = position[source], design.columns[:, source]
     else:
-        spacing: Any = np.geomspace if logarithmic else np.linspace
-        at = spacing(position[rows[0]], position[rows[-1]], _GRID)
-        source = np.full(_GRID, rows[0])
+        own = position[rows]
+        at = np.linspace(own[0], own[-1], _GRID)
+        if logarithmic and own[-1] > 0:
+            low = (own if own[0] else position)[(own if own[0] else position) > 0].min()
+            at = np.r_[
+                np.linspace(own[0], low, 8)[: -1 if own[0] < low else 0],
+                np.geomspace(low, own[-1], _GRID),
+            ]
+        source = np.full(at.size, rows[0])
         columns = design.columns[:, source]
         columns[axis] = at
     sigma = None if design.sigma is None else np.interp(at, position[rows], design.sigma[rows])
@@ -189,111 +326,105 @@ def _grid(
 
 
 def _bands(
-    regression: Regression, record: Record, grid: Design, level: Array, prob: float
-) -> tuple[Array, Array, Array, list[Finding]]:
+    data: _Rows, grid: Design, level: Array, at: Array, prob: float, simultaneous: bool
+) -> _Bands:
+    regression, record = data.regression, data.record
     curves = curves_at(regression, record, grid, level)
-    inputs = interval_inputs(record, curves.mean, curves.calibrated)
-    confidence = limits("calibrated", inputs, prob)
-    centre = curves.calibrated
-    noise, notes = (
-        noise_draws(regression, record, level),
-        check_readings(regression, record, curves),
-    )
-    readings = regression.family.simulate(
-        np.random.default_rng(0), centre, grid.precision[:, None], noise
-    )
-    prediction = percentile(np.sort(readings), prob)
-    return curves.mean.estimate, confidence, prediction, curves.notes + notes
+    centre, noise = curves.calibrated, noise_draws(regression, record, level)
+    confidence = percentile(np.sort(centre), joint_level(centre, prob) if simultaneous else prob)
+    if record.linearized:
+        confidence[interval_inputs(record, curves.mean).variances.flat > 0] = np.nan
+    precision = np.rint(grid.precision) if regression.family.counts else grid.precision
+    # The same noise at every x keeps the band smooth.
+    readings = [
+        regression.family.simulate(
+            np.random.default_rng(0),
+            np.tile(mean, 2),
+            precision[i],
+            [np.resize(v[i], 2 * mean.size) for v in noise],
+        )
+        for i, mean in enumerate(centre)
+    ]
+    data.notes += curves.notes + check_readings(regression, record, curves)
+    return _Bands(at, curves.mean.estimate, confidence, percentile(np.sort(readings), prob))
 
 
-def _frame_the_data(ax: Any, y: Array) -> None:
+def _components(data: _Rows, grid: Design, level: int) -> Array:
+    """The terms (points, terms) of a sum, at the estimate."""
+    assert data.regression.summands is not None
+    theta = data.parameters.estimate[level]
+    terms = data.regression.summands.evaluate(
+        [*(theta if grid.index is None else theta[grid.index]), *grid.columns]
+    )
+    return np.column_stack([np.broadcast_to(term, len(grid.frame)) for term in terms])
+
+
+def _frame_the_data(ax: Any, y: Array, *, keep_zero: bool) -> None:
     """Keep a band that flares from shrinking the data to a line."""
     (low, high), room = ax.get_ylim(), np.ptp(y)
-    if room > 0:
+    if room > 0 and not keep_zero:
         ax.set_ylim(max(low, y.min() - room), min(high, y.max() + room))
 
 
-def plot_compare(
-    fits: Mapping[str, Result],
-    *,
-    kind: str = "density",
-    var_names: str | Sequence[str] | None = None,
-    prob: float = 0.95,
-) -> Array:
-    """Draw the quantities that several fits share, a panel for each.
+def plot_residuals(model: Any, idata: Result, *, ax: Any = None) -> Array:
+    """Draw the studentised residuals against the fitted values, and against the leverages.
+
+    A bend suggests a wrong curve, and a funnel another `family`. A row far out with a high
+    leverage moves the fit most; such rows are numbered.
 
     Parameters
     ----------
-    fits : dict
-        Results by name, as for `compare`. Their numbers of chains and draws may differ.
-    kind : {"density", "forest"}, default "density"
-        Overlaid densities; or medians with the central half and the `prob` interval.
-    var_names : str or sequence of str, optional
-        By default, all that the fits share, up to 24 scalars.
-    prob : float, default 0.95
-        The level of the forest's intervals.
+    model : Model
+        The model.
+    idata : InferenceData or DataTree
+        Its result.
+    ax : sequence of two matplotlib.axes.Axes, optional
+        By default, in a new figure.
 
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
-        One for each scalar, in a new figure.
+        The two panels.
     """
     import matplotlib.pyplot as plt
 
-    forest = check_choice("kind", kind, ("density", "forest")) == "forest"
-    prob, found = check_prob(prob), shared_draws(fits, var_names)
-    warn_of_trouble(found)
-    labels = list(next(iter(found.values())).by_label)
-    if len(labels) > _MOST_PANELS:
-        warn(of_draws.TOO_MANY_PANELS(drawn=_MOST_PANELS, total=len(labels)))
-        labels = labels[:_MOST_PANELS]
-    columns = 1 if forest else len(labels) if len(labels) <= 4 else 3 if len(labels) <= 9 else 4
-    rows = -(-len(labels) // columns)
-    size = (
-        (7, 0.5 + rows * (0.5 + 0.2 * len(found)))
-        if forest
-        else (3 * columns + 0.5, 2.3 * rows + 0.5)
+    data = _Rows(model, idata)
+    leverage, scale = np.zeros((2, data.y.size))
+    whole, family = data.design.problem(data.regression), data.regression.family
+    for theta, rows in zip(
+        data.parameters.estimate,
+        positions_by_code(data.level, len(data.parameters.fit)),
+        strict=True,
+    ):
+        jacobian = whole.rows(rows).linearize(theta[None])[1][0] * np.sqrt(data.weight[rows, None])
+        jacobian = divide(jacobian, np.linalg.norm(jacobian, axis=0))
+        leverage[rows] = np.einsum("ij,ji->i", jacobian, np.linalg.pinv(jacobian, 1e-7))
+        size = np.abs(data.residual[rows])
+        usual = np.sqrt(size @ size / max(rows.size - leverage[rows].sum(), 1))
+        scale[rows] = (
+            1 if whole.known_noise else np.median(size) / NORMAL_MAD if family.robust else usual
+        )
+    residual = divide(data.residual, scale * np.sqrt((1 - leverage).clip(min=0)))
+    if ax is None:
+        ax = plt.subplots(1, 2, sharey=True, figsize=(8.5, 3.6), layout="constrained")[1]
+    axes, influence = given_axes(ax, 2), divide(residual**2 * leverage, 1 - leverage)
+    notable = np.flatnonzero(
+        (np.abs(residual) > _FAR_OUT) | (influence > len(data.regression.labels))
     )
-    figure = plt.figure(figsize=size, layout="constrained")
-    axes, handles = np.empty(len(labels), object), {}
-    for i, label in enumerate(labels):
-        ax = axes[i] = figure.add_subplot(rows, columns, i + 1)
-        for k, (name, fit) in enumerate(found.items()):
-            ordered = np.sort(fit.by_label[label])
-            line = _tree(ax, ordered, k, prob) if forest else _density(ax, ordered, k)
-            handles[name + " (not converged)" * bool(fit.trouble)] = line
-        if forest:
-            ax.set_ylabel(literal(label), rotation=0, ha="right", va="center")
-            ax.set_ylim(0.7 - 1.0 * len(found) - 0.4, 0.7)
-        else:
-            ax.set_title(literal(label))
-            ax.set_ylim(bottom=0)
-            ax.locator_params(axis="x", nbins=4)
-        ax.set_yticks([])
-        ax.spines[["left", "top", "right"]].set_visible(False)
-    legend(figure, handles, loc="outside upper center", ncols=min(len(handles), 4))
+    for own, x, name in zip(
+        axes, (data.fitted, leverage), ("fitted value", "leverage"), strict=True
+    ):
+        mark = data.scatter(own, x, residual, np.arange(x.size), "C0")
+        for row in notable[np.argsort(-np.abs(residual[notable]))][:_MOST_NAMED]:
+            label = str(data.design.frame.kept[row])
+            own.annotate(
+                label, (x[row], residual[row]), (4, 2), textcoords="offset points", fontsize="small"
+            )
+        own.axhline(0, color="0.5", linewidth=0.8)
+        own.set_xlabel(name)
+        own.margins(0.08)
+    axes[0].set_ylabel("studentised residual")
+    if mark is not None:
+        legend(axes[1], {"low weight": mark})
+    warn(*data.notes)
     return axes
-
-
-def _tree(ax: Any, ordered: Array, k: int, prob: float) -> Any:
-    (line,) = ax.plot(percentile(ordered, prob), [-k, -k], color=f"C{k}")
-    ax.plot(percentile(ordered, 0.5), [-k, -k], color=f"C{k}", linewidth=4)
-    ax.plot(np.median(ordered), -k, "o", color=f"C{k}", markerfacecolor="white")
-    return line
-
-
-def _density(ax: Any, ordered: Array, k: int) -> Any:
-    """A kernel estimate whose range and bandwidth a few run-away draws do not spoil."""
-    from scipy import ndimage
-
-    (low, high), (first, third) = percentile(ordered, 0.998), percentile(ordered, 0.5)
-    if third - first > 0:
-        low, high = max(low, first - 5 * (third - first)), min(high, third + 5 * (third - first))
-    if high - low <= 1e-12 * abs(high):
-        return ax.axvline(low, color=f"C{k}")
-    counts, edges = np.histogram(ordered, 300, (low, high))
-    bandwidth = (third - first or (high - low) / 4) / 1.34 * ordered.size**-0.2
-    step = edges[1] - edges[0]
-    density = ndimage.gaussian_filter1d(counts / (ordered.size * step), max(bandwidth / step, 1))
-    ax.fill_between(edges[:-1] + step / 2, density, color=f"C{k}", alpha=0.15, linewidth=0)
-    return ax.plot(edges[:-1] + step / 2, density, color=f"C{k}")[0]

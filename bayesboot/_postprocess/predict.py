@@ -1,7 +1,7 @@
 """Predictions and the pointwise log likelihood, in the groups where ArviZ looks for them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from bayesboot._arguments import Seed, check_choice, resolve_seed
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._curves.curve import Curve
 from bayesboot._diagnostics import of_draws
-from bayesboot._diagnostics.warning import Finding, warn
+from bayesboot._diagnostics.warning import Finding, quoted, warn
 from bayesboot._intervals.methods import FAILED_SHARE
 from bayesboot._optimize.problem import Problem
 from bayesboot._optimize.reweighting import working_residuals
@@ -23,6 +23,7 @@ from bayesboot._regression.predictors import codes_among, shown
 from bayesboot._regression.regression import Design, Regression
 from bayesboot._results.container import NEW_ROW_DIM, ROW_DIM, SAMPLE_DIMS, Result, provenance
 from bayesboot._results.record import Record, Scalars, Terms, flat_draws
+from bayesboot._results.sampled import open_draws
 
 
 @dataclass
@@ -36,7 +37,19 @@ class Curves:
 
 def check_origin(regression: Regression, record: Record) -> None:
     """Refuse the result of another model, or of other data."""
-    settings = record.settings
+    settings, names = record.settings, [p.name for p in regression.parameters]
+    observed = record.groups.get("observed_data", xr.Dataset()).get(
+        regression.stored_names[regression.response]
+    )
+    if not record.linearized:
+        if lacking := [name for name in names if name not in record.raw()]:
+            raise ValueError(
+                f"These draws lack {quoted(lacking)}. Pass the result of sample(model), or of "
+                "sampling model.to_pymc()."
+            )
+        settings |= {"model": regression.text, "fixed": regression.fixed, "parameters": names}
+        settings["family"] = regression.family.name
+        observed = xr.DataArray(regression.observed) if observed is None else observed
     if settings["model"] != regression.text or settings.get("fixed") != regression.fixed:
         raise ValueError(
             f"This result is not of this model: it comes from {settings['model']!r}, with "
@@ -46,9 +59,6 @@ def check_origin(regression: Regression, record: Record) -> None:
         found = record.raw().coords.get(name)
         if found is None or not np.array_equal(found, levels):
             raise ValueError(f"The result and the model have different levels of {name!r}.")
-    observed = record.groups.get("observed_data", xr.Dataset()).get(
-        regression.stored_names[regression.response]
-    )
     if settings.get("family", "normal") != regression.family.name:
         raise ValueError(
             f"This result is not of this model: its family is {settings.get('family', 'normal')!r}."
@@ -112,38 +122,59 @@ def _curves_with_gaps(regression: Regression, record: Record) -> dict[int, Curve
     return {k: part.curve for k, part in regression.gaps.by_level(columns, levels).items()}
 
 
-def curves_at(regression: Regression, record: Record, design: Design, level: Array) -> Curves:
+class ParameterDraws(NamedTuple):
+    """Of each level of `by` in a result, or of its one fit."""
+
+    points: Array  # (levels, p, 2S): the raw draws, and then the calibrated ones
+    estimate: Array  # (levels, p)
+    fit: Array  # (levels,), the place in the result's tables
+
+    @classmethod
+    def of(cls, regression: Regression, record: Record) -> "ParameterDraws":
+        """From a result that has its calibrated draws."""
+        names = record.settings["parameters"]
+        parameters = record.scalars(names)
+        points = np.hstack([parameters.draws, record.calibrated_draws(names)])
+        # Scalars come by variable, then by level, then by the variable's own dimension.
+        levels = parameters.estimate.size // len(regression.labels)
+        sizes = [parameter.start.size for parameter in regression.parameters]
+        blocks = np.split(np.arange(parameters.estimate.size), levels * np.cumsum(sizes)[:-1])
+        position = np.hstack([block.reshape(levels, -1) for block in blocks])
+        fit = np.zeros(parameters.estimate.size, np.intp)
+        fit[parameters.terms.quantity] = parameters.terms.level
+        return cls(points[position], parameters.estimate[position], fit[position[:, 0]])
+
+
+def _row_levels(regression: Regression, record: Record) -> Array:
+    return fitted_levels(record) if record.linearized else np.zeros(regression.y.size, np.intp)
+
+
+def curves_at(
+    regression: Regression, record: Record, design: Design, level: Array, *, with_draws: bool = True
+) -> Curves:
     """Evaluate the curve at both kinds of draws, and at the estimate with its gradient."""
-    names = record.settings["parameters"]
-    parameters = record.scalars(names)
-    points = np.hstack([parameters.draws, record.calibrated_draws(names)])
-    n, count = level.size, points.shape[1]
+    parameters, n = ParameterDraws.of(regression, record), level.size
+    if not with_draws:
+        parameters = parameters._replace(points=parameters.points[..., :0])
+    levels, p, count = parameters.points.shape
     require_memory(
         24 * n * count,  # with the copies that a new result makes
         f"{count // 2:,} draws of {n:,} rows",
         "Predict at fewer rows, or thin the draws with idata.sel(draw=slice(0, 99)).",
     )
-    # Scalars come by variable, then by level, then by the variable's own dimension.
-    levels = parameters.estimate.size // len(regression.labels)
-    sizes = [parameter.start.size for parameter in regression.parameters]
-    blocks = np.split(np.arange(parameters.estimate.size), levels * np.cumsum(sizes)[:-1])
-    position = np.hstack([block.reshape(levels, -1) for block in blocks])
-    fit = np.zeros(parameters.estimate.size, np.intp)
-    fit[parameters.terms.quantity] = parameters.terms.level
-
     draws, estimate = np.empty((n, count)), np.empty(n)
-    gradient = np.zeros((n, position.shape[1] + 1))
+    gradient = np.zeros((n, p + 1))
     whole = design.problem(regression)
-    fitted = positions_by_code(fitted_levels(record) + 1, levels + 1)[1:]
+    fitted = positions_by_code(_row_levels(regression, record) + 1, levels + 1)[1:]
     curves = _curves_with_gaps(regression, record)
-    parts = zip(position, positions_by_code(level, levels), fitted, strict=True)
-    for place, (scalars, rows, own) in enumerate(parts):
+    for place, (rows, own) in enumerate(zip(positions_by_code(level, levels), fitted, strict=True)):
         if not rows.size:
             continue
-        theta, centre = points[scalars].T, parameters.estimate[None, scalars]
+        theta, centre = parameters.points[place].T, parameters.estimate[None, place]
         known = regression.stacked(own[None])
         known = replace(known, curve=curves.get(place, known.curve))
-        _check_residuals(record, known, centre, fit[scalars[0]])
+        if record.linearized:
+            _check_residuals(record, known, centre, parameters.fit[place])
         known = replace(known, y=regression.y[None, own], whitener=None)
         problem, wanted = _in_context(replace(whole.rows(rows), curve=known.curve), known, centre)
         value, jacobian = problem.linearize(centre)
@@ -157,7 +188,7 @@ def curves_at(regression: Regression, record: Record, design: Design, level: Arr
     draws, more = np.hsplit(draws, 2)
     draws, notes = repair("The curve", draws)
     more, more_notes = repair("The curve", more, FAILED_SHARE)
-    terms, open_ = Terms(np.arange(n), fit[position[level, 0]], gradient), np.full(n, np.inf)
+    terms, open_ = Terms(np.arange(n), parameters.fit[level], gradient), np.full(n, np.inf)
     labels = [f"row {row}" for row in design.frame.kept]
     mean = Scalars(labels, draws, estimate, -open_, open_, terms, np.zeros(n, bool))
     return Curves(mean, more, notes or more_notes)
@@ -173,7 +204,7 @@ def predict(
 ) -> Result:
     """Do what `Model.predict` documents."""
     check_choice("kind", kind, ("mean", "response"))
-    record, seed = Record(idata), resolve_seed(random_seed)
+    record, seed = open_draws(idata), resolve_seed(random_seed)
     check_origin(regression, record)
     messages = ensure_calibrated(record)
     name = regression.stored_names[regression.response]
@@ -210,7 +241,7 @@ def predict(
 
 def fitted_rows(regression: Regression, record: Record) -> tuple[Design, Array, Array]:
     """The rows of the levels that the result holds, each one's level, and its response."""
-    level = fitted_levels(record)
+    level = _row_levels(regression, record)
     held = level >= 0
     return Design.fitted(regression).without(~held), level[held], regression.y[held]
 
@@ -219,13 +250,15 @@ def noise_draws(regression: Regression, record: Record, level: Array) -> list[Ar
     """Calibrated draws (rows, S) of the noise's parameters; for counts, the dispersion."""
     if not regression.family.counts:
         return [record.calibrated_draws([name])[level] for name in regression.noise_names]
-    terms = record.scalars(record.settings["parameters"][:1]).terms
-    fits = terms.level[np.argsort(terms.quantity)][:: regression.parameters[0].start.size]
-    return [dispersions(record)[fits][level, None]]
+    if not record.linearized:
+        return []
+    return [dispersions(record)[ParameterDraws.of(regression, record).fit][level, None]]
 
 
 def check_readings(regression: Regression, record: Record, curves: Curves) -> list[Finding]:
     """What limits the worth of simulated readings."""
+    if not record.linearized:
+        return []
     flat = interval_inputs(record, curves.mean).variances.flat.any()
     unequal = (
         regression.family.quadratic and not regression.known_noise and noise_is_unequal(record)
@@ -254,7 +287,7 @@ def _constants(regression: Regression, record: Record, design: Design, dim: str)
 
 
 def _add_log_likelihood(regression: Regression, record: Record, name: str) -> list[Finding]:
-    if (record.tables.variance == 0).any():
+    if record.linearized and (record.tables.variance == 0).any():
         raise ValueError("The fit is exact, so there is no noise and no normal log likelihood.")
     design, level, y = fitted_rows(regression, record)
     mean = curves_at(regression, record, design, level).mean.draws
@@ -263,6 +296,8 @@ def _add_log_likelihood(regression: Regression, record: Record, name: str) -> li
     noise[:1] = [np.maximum(sd, 1e-3 * np.median(sd, axis=-1, keepdims=True)) for sd in noise[:1]]
     density = regression.family.log_density(y[:, None], mean, design.precision[:, None], noise)
     record.groups["log_likelihood"] = _dataset(record, name, density, ROW_DIM, design)
+    if not record.linearized:
+        return []
     tau = record.tables.tau
     reasons = {
         "the residuals show unequal noise": regression.family.quadratic

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayesboot._arrays import Array
 from bayesboot._diagnostics import of_pymc
 from bayesboot._diagnostics.warning import quoted, warn
+from bayesboot._formula.faddeeva import elementary
 from bayesboot._formula.graph import ARITHMETIC, COMPARISONS, NUMPY, Expression, with_derivatives
 from bayesboot._optimize.optimum import Optima
 from bayesboot._optimize.reweighting import Fits
@@ -47,7 +48,9 @@ def _emit(expression: Expression, inputs: Sequence[Any]) -> list[Any]:
         "where": lambda test, a, b: pt.switch(pt.neq(test, 0), a, b),
         "finite_or_zero": _finite_or_zero,
     }
-    table = {name: own.get(name) or getattr(pt, _RENAMED.get(name, name)) for name in NUMPY}
+    expression = elementary(expression)
+    used = {node[0] for node in expression.nodes} & NUMPY.keys()
+    table = {name: own.get(name) or getattr(pt, _RENAMED.get(name, name)) for name in used}
     return expression.evaluate(inputs, table, lambda v: pt.constant(v, dtype="float64"))
 
 

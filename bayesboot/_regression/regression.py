@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,7 @@ class Regression:
     labels: list[str]  # of the free scalars
     row_labels: Array
     constants: dict[str, Array]  # the columns in use beside the response, as the user knows them
+    summands: Expression | None  # of a formula, in the terms of the curve's expression
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
@@ -264,9 +265,12 @@ def build_regression(
     inputs = _inputs(whole, numeric, [*text, *tested, *held])
     columns = read_columns(inputs, frame)
     curve: Curve
-    if specified.right is not None:
-        expression = _by_position(specified.right, specified, parameters, inputs)
-        curve, gaps = ExpressionCurve(expression, len(parameters.free)), None
+    summands = None
+    if specified.right is not None and specified.summands is not None:
+        placed = partial(_by_position, specified=specified, parameters=parameters, inputs=inputs)
+        calls = tuple(call._replace(arguments=placed(call.arguments)) for call in specified.calls)
+        curve, gaps = ExpressionCurve(placed(specified.right), len(parameters.free), calls), None
+        summands = placed(specified.summands)
     else:
         curve, gaps = _function_curve(specified, parameters, inputs, matrices, whole, frame)
     relative, observed = relative_sd(frame, sigma, family), _response(specified, frame)
@@ -297,6 +301,7 @@ def build_regression(
         [label for parameter in parameters.free for label in parameter.labels],
         frame.coordinate,
         constants,
+        summands,
     )
     _check_start(regression)
     return regression

@@ -9,7 +9,7 @@ import numpy as np
 from bayesboot._diagnostics import of_model
 from bayesboot._diagnostics.warning import Finding, quoted, suggestion
 from bayesboot._formula.graph import Expression, Graph
-from bayesboot._formula.parser import Parsed, Symbol, parse_formula
+from bayesboot._formula.parser import Call, Symbol, parse_formula
 from bayesboot._formula.tracing import undecorated
 from bayesboot._io.frame import require_column
 from bayesboot._regression.signature import read_signature
@@ -29,6 +29,8 @@ class Specification:
     tests: tuple[Symbol, ...] = ()  # comparisons of a column with a label
     function: Callable[..., Any] | None = None
     defaults: dict[str, float] = field(default_factory=dict)
+    calls: tuple[Call, ...] = ()  # of named curves
+    summands: Expression | None = None
 
 
 def specify(spec: Any, columns: Collection[str], response: str, start: Any) -> Specification:
@@ -43,14 +45,14 @@ def specify(spec: Any, columns: Collection[str], response: str, start: Any) -> S
     )
 
 
-def _by_name(parsed: Parsed, columns: Collection[str]) -> Expression:
+def _by_name(expression: Expression, columns: Collection[str]) -> Expression:
     graph = Graph()
     inputs: dict[Any, Any] = {
-        s: graph.input(s.name if s.level is None else s) for s in parsed.symbols
+        s: graph.input(s.name if s.level is None else s) for s in expression.inputs
     }
     if "pi" not in columns:
         inputs[Symbol("pi")] = np.pi
-    return graph.finish(graph.include(parsed.expression, inputs))
+    return graph.finish(graph.include(expression, inputs))
 
 
 def _from_formula(text: str, columns: Collection[str], start: Any) -> Specification:
@@ -63,7 +65,7 @@ def _from_formula(text: str, columns: Collection[str], start: Any) -> Specificat
     tests = tuple(symbol for symbol in right.symbols if symbol.level is not None)
     for name, _, level in tests:
         require_column(name, columns, f"In {name} == {level!r}, the name")
-    observed, mean = _by_name(left, columns), _by_name(right, columns)
+    observed, mean = _by_name(left.expression, columns), _by_name(right.expression, columns)
     if not observed.inputs:
         raise ValueError(f"The left side of the formula, {left.text!r}, names no column.")
     for name in observed.inputs:
@@ -81,7 +83,9 @@ def _from_formula(text: str, columns: Collection[str], start: Any) -> Specificat
         _refuse_constant(parameters, set(columns) - set(observed.inputs))
     response = observed.inputs[0] if len(observed.nodes) == 1 else left.text.replace("`", "")
     return Specification(
-        text.strip(), response, observed, mean, predictors, parameters, start, tests
+        *(text.strip(), response, observed, mean, predictors, parameters, start, tests),
+        calls=tuple(Call(name, _by_name(arguments, columns)) for name, arguments in right.calls),
+        summands=_by_name(right.summands, columns),
     )
 
 

@@ -242,6 +242,8 @@ class Scalars(NamedTuple):
 class Record:
     """A result's groups, to read from and to build a new result from."""
 
+    linearized = True  # it has estimates and tables
+
     def __init__(self, result: Result) -> None:
         self.groups = unpack(result)
         if not is_bootstrap(self.groups) or "posterior" not in self.groups:
