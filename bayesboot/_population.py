@@ -89,7 +89,7 @@ def population(idata: Result, *, random_seed: Seed = None) -> Result:
     normal = rng.standard_normal((chains * draws, count)) * factor / np.sqrt(count * (count - 1))
     for name, estimates in fitted.items():
         values = estimates.values.reshape(count, -1)
-        one_sign = np.abs(np.sign(raw[name]).mean([*SAMPLE_DIMS, by]).values.ravel()) == 1
+        one_sign = np.abs(xr.DataArray(np.sign(raw[name])).mean([*SAMPLE_DIMS, by]).values.ravel()) == 1
         own = source.scalars([name])
         found = _means(values, normal, one_sign).clip(own.lower.min(), own.upper.max())
         for key, part in ((name, found), (spreads[name], factor * values.std(0, ddof=1))):
@@ -113,8 +113,8 @@ def _means(values: Array, normal: Array, one_sign: Array) -> Array:
 def _relabelled(
     group: xr.Dataset, fitted: dict[str, xr.DataArray], spreads: dict[str, str]
 ) -> xr.Dataset:
-    """A group with the dimensions that the variables had, in place of a statistic's numbered ones."""
-    names, coords = {}, {}
+    """A group with the variables' own dimensions, in place of a statistic's numbered ones."""
+    names, coords = dict[str, Any](), {}
     for name, like in fitted.items():
         for i, dim in enumerate(like.dims[1:]):
             names |= {f"{key}_dim_{i}": dim for key in (name, spreads[name])}

@@ -85,4 +85,4 @@ def profile_limits(problem: Problem, optimum: Optima, variance: float, target: f
         outer[sides[t >= target]], outer_t[sides[t >= target]] = values[t >= target], t[t >= target]
         done = np.abs(t - target) < _TOLERANCE
         limits[sides[done]] = values[done]
-    return np.where(np.isnan(limits), outer, limits).reshape(2, -1)
+    return np.reshape(np.where(np.isnan(limits), outer, limits), (2, -1))

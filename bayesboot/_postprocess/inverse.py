@@ -79,8 +79,8 @@ class _Axis:
         self.observed = x_values[0], high
 
     def curves(self) -> list[tuple[Array, Callable[[Array, Array], Array]]]:
-        """For each combination, its parameters and its curve: of these (q, S), and x (S or 1, m)."""
-        regression, found = self.regression, []
+        """Each combination's parameters, and its curve of these (q, S) and of x (S or 1, m)."""
+        regression, found = self.regression, list[tuple[Array, Callable[..., Array]]]()
         for cell in itertools.product(*map(range, map(len, self.levels.values()))):
             codes, values = dict(zip(self.levels, cell, strict=True)), self.values.copy()
             for j, p in enumerate(regression.inputs):

@@ -54,7 +54,7 @@ class _Rows:
         self.fitted = curves_at(regression, record, design, level, with_draws=False).mean.estimate
         family, self.weight = regression.family, design.precision.copy()
         for rows in positions_by_code(level, level.max() + 1):
-            own = (a[None, rows] for a in (y, self.fitted, design.precision))
+            own = y[None, rows], self.fitted[None, rows], design.precision[None, rows]
             dof = max(rows.size - len(regression.labels), 1)
             self.weight[rows] = family.working(*own, dof, rough=False).weight[0]
         self.slight = family.robust & (self.weight < LOW_WEIGHT * design.precision)

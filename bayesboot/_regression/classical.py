@@ -63,13 +63,13 @@ def _lack_of_fit(regression: Regression, fits: Fits) -> dict[str, float] | None:
     between = divide(
         np.bincount(codes, optimum.residual * root) ** 2, np.bincount(codes, root**2)
     ).sum()
-    extra = codes.max() + 1 - int(optimum.rank)
-    dof, within = int(optimum.dof) - extra, optimum.rss - between
+    extra = int(codes.max() + 1 - optimum.rank)
+    dof, within = float(optimum.dof) - extra, float(optimum.rss - between)
     if extra < 1 or problem.whitener is not None:
         return None
     replicated = dof >= 1 and within > 0
     if problem.known_noise and not (regression.family.counts and replicated):
-        dof, within = np.inf, np.nan  # type: ignore[assignment]
+        dof, within = np.inf, np.nan
     elif not replicated:
         return None
     statistic = between / extra / (1.0 if np.isinf(dof) else within / dof)
@@ -93,7 +93,7 @@ def lack_of_fit(regression: Regression) -> pd.Series:
     return pd.Series(found, name="lack_of_fit", dtype=float)
 
 
-def _contains(large: Regression, fits: Fits, mean: Array) -> bool:
+def _contains(fits: Fits, mean: Array) -> bool:
     """Whether a model can take a curve exactly."""
     problem = replace(fits.given, family=FAMILIES["normal"], y=mean[None], known_noise=False)
     allowed = (
@@ -112,7 +112,7 @@ def _nested_test(pair: list[tuple[Regression, Fits]]) -> tuple[float, float]:
     extra, mean = many.optima.rank[0] - few.optima.rank[0], few.given.mean(few.optima.theta)[0]
     alike = small.family.name == large.family.name and small.known_noise == large.known_noise
     weighted_alike = np.array_equal(few.given.root_precision, many.given.root_precision)
-    if not (extra and alike and weighted_alike and _contains(large, many, mean)):
+    if not (extra and alike and weighted_alike and _contains(many, mean)):
         return np.nan, np.nan
     # Both curves are judged by the larger model's loss, with its noise.
     loss, (variance, dof) = many.loss, _dispersion(many)
@@ -164,7 +164,7 @@ def compare_models(models: Mapping[str, Any]) -> pd.DataFrame:
     if not isinstance(models, Mapping) or not models:
         raise TypeError("models must be a dict of Models, such as {'simple': a, 'extended': b}.")
     regressions = {name: regression_of(model) for name, model in models.items()}
-    first, rows, before = next(iter(regressions)), {}, []
+    first, rows, before = next(iter(regressions)), {}, list[tuple[Regression, Fits]]()
     for name, regression in regressions.items():
         _check_same_data(first, regressions[first], name, regression)
         fits, notes = fit_of(regression)

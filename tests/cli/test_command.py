@@ -270,3 +270,24 @@ def test_json_is_strict_and_no_fit_exits_with_1(run):
     )
     assert found["parameters"]["a"]["upper"] is None and "confounded" in found["warnings"][0]
     assert run("fit", "p.csv", "rate ~ a*log(-conc)")[0] == 1
+
+
+def test_doses_and_unknowns(run):
+    formula = "rate ~ michaelis_menten(conc, Vm, K)"
+    code, out, _ = run("fit", "p.csv", formula, "--ed", "50", "--invert", "120", "--json")
+    rows, fit = json.loads(out)["parameters"], bb.Model(formula, DATA).fit().estimate
+    assert code == 0 and rows["ED[50]"]["estimate"] == pytest.approx(fit["K"])
+    unknown = next(row for name, row in rows.items() if name.startswith("conc"))
+    assert unknown["estimate"] == pytest.approx(120 * fit["K"] / (fit["Vm"] - 120))
+
+
+def test_the_list_of_curves(run):
+    code, out, _ = run("curves")
+    assert code == 0 and "log_logistic(x, bottom, top, ec50, slope)" in out and "SSfol" in out
+
+
+def test_a_family(run, folder):
+    (folder / "b.csv").write_text("dead,n\n3,10\n5,10\n4,20\n")
+    options = "--family", "binomial", "--trials", "n", "--json"
+    code, out, _ = run("fit", "b.csv", "dead ~ p", *options)
+    assert code == 0 and json.loads(out)["parameters"]["p"]["estimate"] == pytest.approx(0.3)

@@ -24,6 +24,7 @@ REFERENCES = {
     "logit(u)": lambda u: mp.log(u / (1 - u)),
     "ndtr(u)": mp.ncdf,
     "gammaln(u - 2)": lambda u: mp.log(abs(mp.gamma(u - 2))),
+    "voigt_profile(u, 1 - u/2, u/3)": lambda u: voigt(u, 1 - u / 2, u / 3),
     "sinc(u)": mp.sincpi,
     "square(u)": lambda u: u * u,
     "abs(u - 0.5)": lambda u: abs(u - 0.5),
@@ -39,6 +40,11 @@ REFERENCES = {
     "where(u > 0.5, sqrt(u - 0.5), u)": lambda u: mp.sqrt(u - 0.5) if u > 0.5 else u,
 }
 X = np.array([0.2, 0.45, 0.8])
+
+
+def voigt(x, sigma, gamma):
+    z = mp.mpc(x, gamma) / (sigma * mp.sqrt(2))
+    return (mp.exp(-z * z) * mp.erfc(-1j * z)).real / (sigma * mp.sqrt(2 * mp.pi))
 
 
 def curve(text):

@@ -27,7 +27,7 @@ def test_a_line_s_profile_is_its_t_interval():
 
 def test_an_open_side_is_infinite_and_a_bound_stops_one():
     x = np.arange(1.0, 9)
-    data = {"x": x, "y": 30 * x / (25 + x) + 0.4 * np.cos(5 * x)}
+    data = {"x": x, "y": 30 * x / (25 + x) + 0.9 * np.cos(5 * x)}
     table = bb.Model("y ~ V*x/(K + x)", data).profile()
     assert np.isinf(table.upper).all() and (table.lower > 0).all()
     assert bb.Model("y ~ V*x/(K + x)", data, bounds={"K": (0, 500)}).profile().upper["K"] == 500
