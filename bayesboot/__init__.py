@@ -6,6 +6,7 @@ Describe a `Model`, `sample` it, and hand the result to ArviZ or to `interval`.
 from bayesboot import study, weights
 from bayesboot._bootstrap.statistic import Statistic
 from bayesboot._diagnostics.warning import BootstrapWarning, FitError
+from bayesboot._formula.ode import ODE
 from bayesboot._io.examples import load_example
 from bayesboot._io.table import read_table
 from bayesboot._model import Model
@@ -23,6 +24,7 @@ from bayesboot._sample import sample
 __version__ = _installed_version("bayesboot")
 
 __all__ = [
+    "ODE",
     "BootstrapWarning",
     "Fit",
     "FitError",

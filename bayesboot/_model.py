@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesboot._arguments import Seed
 from bayesboot._diagnostics.warning import printable, warn
+from bayesboot._formula.ode import ODE
 from bayesboot._postprocess.inverse import effective_dose, invert
 from bayesboot._postprocess.predict import predict
 from bayesboot._regression.classical import lack_of_fit, profile
@@ -49,6 +50,8 @@ class Model:
         For ``"binomial"``, each row's number of trials.
     absolute_sigma : bool, default False
         Whether `sigma` is the noise itself, so that intervals rest on it and not on the residuals.
+    ode : ODE, optional
+        Differential equations, whose states the right side of the formula may use.
 
     Raises
     ------
@@ -79,10 +82,11 @@ class Model:
         family: str = "normal",
         trials: Any = None,
         absolute_sigma: bool = False,
+        ode: ODE | None = None,
     ) -> None:
         noise = read_noise(family, trials, sigma, absolute_sigma, data)
         self._regression = build_regression(
-            spec, data, start, response, bounds, fixed, noise, missing
+            spec, data, start, response, bounds, fixed, noise, missing, ode
         )
 
     def __repr__(self) -> str:
@@ -98,7 +102,7 @@ class Model:
             "fixed": ", ".join(f"{name}={value:g}" for name, value in regression.fixed.items()),
             "predictors": ", ".join(regression.predictors),
             "rows": f"{regression.y.size}" + f" ({dropped} dropped as missing)" * (dropped > 0),
-            "derivatives": "" if regression.curve.expression else "differences (not traceable)",
+            "derivatives": "" if regression.curve.batched else "differences (not traceable)",
         }
         body = [f"  {name}: {printable(text)}" for name, text in lines.items() if text]
         return "\n".join([f"Model: {printable(' '.join(regression.text.split()))}", *body])
@@ -309,7 +313,7 @@ class Model:
         Raises
         ------
         TypeError
-            If the model is a function that could not be traced.
+            If the model has an `ODE`, or is a function that could not be traced.
         FitError
             If there is no least-squares fit to scale from.
         """

@@ -89,7 +89,9 @@ def population(idata: Result, *, random_seed: Seed = None) -> Result:
     normal = rng.standard_normal((chains * draws, count)) * factor / np.sqrt(count * (count - 1))
     for name, estimates in fitted.items():
         values = estimates.values.reshape(count, -1)
-        one_sign = np.abs(xr.DataArray(np.sign(raw[name])).mean([*SAMPLE_DIMS, by]).values.ravel()) == 1
+        one_sign = (
+            np.abs(xr.DataArray(np.sign(raw[name])).mean([*SAMPLE_DIMS, by]).values.ravel()) == 1
+        )
         own = source.scalars([name])
         found = _means(values, normal, one_sign).clip(own.lower.min(), own.upper.max())
         for key, part in ((name, found), (spreads[name], factor * values.std(0, ddof=1))):

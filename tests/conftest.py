@@ -1,4 +1,7 @@
+import os
+import tempfile
 import warnings
+from pathlib import Path
 
 import matplotlib
 import pytest
@@ -8,6 +11,7 @@ import bayesboot as bb
 from tests.support import CHWIRUT, CHWIRUT_START, PUROMYCIN
 
 matplotlib.use("Agg")
+os.environ.setdefault("BAYESBOOT_CACHE", str(Path(tempfile.gettempdir()) / "bayesboot-tests"))
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 

@@ -48,6 +48,10 @@ class Curve(Protocol):
         """The same curve, which may give 0 for the derivatives outside `linear`."""
 
     @property
+    def for_refits(self) -> Curve:
+        """The same curve, with derivatives that may be less exact but cheaper."""
+
+    @property
     def angles(self) -> Expression | None:
         """The arguments of the sines, cosines and tangents that parameters move, if any."""
 

@@ -52,6 +52,11 @@ class ExpressionCurve:
         curve._jet = graph.finish([value, *kept])
         return curve
 
+    @property
+    def for_refits(self) -> ExpressionCurve:
+        """The curve itself."""
+        return self
+
     @cached_property
     def angles(self) -> Expression | None:
         """See `Curve`."""

@@ -1,12 +1,12 @@
-"""The curve of a function that cannot be traced: called once per point, and differenced."""
+"""The curve of a function that cannot be traced: called, and differenced."""
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -28,6 +28,7 @@ _TRACE_TOLERANCE = 1e-9  # of the curve's size: rounding, amplified by cancellat
 # well below its curvature.
 _LEAST_CHANGE, _BEST_CHANGE, _MOST_CHANGE = 1e-8, 1e-5, 1e-3
 _STEP_TRIALS = 6
+_CHECKED = 2  # points of a batch that are also computed alone
 
 
 @dataclass
@@ -39,20 +40,35 @@ class Caller:
     predictors: Sequence[str]
     fixed: dict[str, float]
     by_row: bool = False
+    broadcasts: bool = False  # it takes a column of values for each parameter
     refusal: str = ""  # its error on all the rows, if it only takes sorted, distinct ones
+
+    def _bound(self, theta: Any) -> Callable[..., Any]:
+        return partial(
+            self.function, **self.fixed, **dict(zip(self.parameters, theta, strict=True))
+        )
+
+    def at_once(self, theta: Array, columns: Array) -> Array | None:
+        """The curve (B, n) at `theta` (q, B) from one call, if the function broadcasts."""
+        with suppress(Exception):
+            call = self._bound(theta[..., None].copy())
+            result = np.asarray(call(**dict(zip(self.predictors, columns.copy(), strict=True))))
+            if result.dtype == np.float64 and result.shape == (theta.shape[1], columns.shape[1]):
+                return result.copy()
+        return None
 
     def __call__(self, theta: Sequence[float], columns: Array) -> Array:
         """The curve at each row of `columns` (k, n)."""
-        arguments = {**self.fixed, **dict(zip(self.parameters, theta, strict=True))}
-
-        def at(values: Array) -> Any:
-            return self.function(**arguments, **dict(zip(self.predictors, values, strict=True)))
-
-        # The function gets copies, which it may overwrite.
-        result = np.asarray([at(row) for row in columns.T] if self.by_row else at(columns.copy()))
+        call, n = self._bound(theta), columns.shape[1]
+        if not self.by_row:  # the function gets copies, which it may overwrite
+            result = np.asarray(call(**dict(zip(self.predictors, columns.copy(), strict=True))))
+        elif len(columns) == 1:
+            result = np.asarray([call(**{self.predictors[0]: value}) for value in columns[0]])
+        else:
+            rows = (dict(zip(self.predictors, row, strict=True)) for row in columns.T)
+            result = np.asarray([call(**row) for row in rows])
         if result.dtype.kind == "c":
             result = np.where(result.imag == 0, result.real, np.nan)
-        n = columns.shape[1]
         if result.dtype.kind not in "biuf" or result.shape not in ((n,), (n, 1), (1, n)):
             raise ValueError(
                 f"The function returned {result.dtype} values of shape {result.shape}; it must "
@@ -129,19 +145,24 @@ class FunctionCurve:
     linear: tuple[int, ...] = ()
     known_kinks: tuple[int, ...] = ()
 
-    def __init__(self, call: Call, bounds: Array) -> None:
-        self.call, self.bounds = call, bounds
+    def __init__(self, call: Call, bounds: Array, sides: tuple[int, ...] = (-1, 1)) -> None:
+        self.call, self.bounds, self.sides = call, bounds, sides
         self.size = len(bounds)
         self.kinked = tuple(range(self.size))
         self.refusal = getattr(call, "refusal", "")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (cloudpickle.dumps(self.call), self.bounds)
+        return _unpickle, (cloudpickle.dumps(self.call), self.bounds, self.sides)
 
     @property
     def linear_only(self) -> FunctionCurve:
         """The curve itself."""
         return self
+
+    @property
+    def for_refits(self) -> FunctionCurve:
+        """With forward differences, which take half the calls and are exact enough for a draw."""
+        return FunctionCurve(self.call, self.bounds, sides=(1,))
 
     def body(self, with_slopes: bool) -> None:
         """There is no expression."""
@@ -161,77 +182,111 @@ class FunctionCurve:
 
     def value(self, theta: Array, features: Array) -> Array:
         """The mean."""
-        return self._each(self._value, theta, features)
+        # Trial points may lie far from anything that the function's author had in mind.
+        with np.errstate(all="ignore"), silenced():
+            return self._values(theta[..., 0], features)
 
     def jet(self, theta: Array, features: Array) -> list[Array]:
         """The mean, then its derivatives."""
-        return list(self._each(self._jet, theta, features).swapaxes(0, 1))
-
-    def _each(self, job: Callable[[Array, Array], Array], theta: Array, features: Array) -> Array:
-        shared = features.shape[1] == 1
-        # Trial points may lie far from anything that the function's author had in mind.
         with np.errstate(all="ignore"), silenced():
-            points = enumerate(theta[..., 0].T)
-            return np.array([job(point, features[:, 0 if shared else b]) for b, point in points])
+            centre = self._values(theta[..., 0], features)
+            return [
+                centre,
+                *(self._slope(theta[..., 0], features, j, centre) for j in range(self.size)),
+            ]
 
-    def _value(self, point: Array, columns: Array) -> Array:
+    def _single(self, point: Array, columns: Array) -> Array:
+        """The mean at one point, from a call of its own."""
         try:
             return self.call(list(point), columns)
         except _OUTSIDE_DOMAIN:
             return np.full(columns.shape[1], np.nan)
 
-    def _jet(self, point: Array, columns: Array) -> Array:
-        jet = np.zeros((1 + self.size, columns.shape[1]))
-        jet[0] = self._value(point, columns)
-        size = math.sqrt(jet[0] @ jet[0])
-        if not math.isfinite(size):
-            return jet
-        for j in range(self.size):
-            # A step in proportion to the value fails near 0, and for a narrow peak far from 0.
-            step = _BEST_CHANGE * abs(point[j]) or _LEAST_CHANGE
-            longest = _MOST_CHANGE * max(abs(point[j]), 1.0)
-            for _ in range(_STEP_TRIALS):
-                jet[1 + j], change = self._slope(point, columns, j, step, jet[0])
-                change /= size or 1.0
-                if not (change > _MOST_CHANGE or (change < _LEAST_CHANGE and step < longest)):
-                    break
-                step = min(step * _BEST_CHANGE / max(change, _LEAST_CHANGE / 1000), longest)
-        return jet
+    def _values(self, theta: Array, features: Array) -> Array:
+        call, shared = self.call, features.shape[1] == 1
+        if isinstance(call, Caller) and call.broadcasts and shared and theta.shape[1] > _CHECKED:
+            found = call.at_once(theta, features[:, 0])
+            # The two points at which the curve is highest and lowest show any mixing of draws.
+            if found is not None:
+                level = found.sum(1)
+                ends = [level.argmin(), level.argmax()]
+                if _agree(found[ends], self._values(theta[:, ends], features)):
+                    return found
+        out = np.empty((theta.shape[1], features.shape[2]))
+        for b, point in enumerate(theta.T):
+            out[b] = self._single(point, features[:, 0 if shared else b])
+        return out
 
-    def _slope(
-        self, point: Array, columns: Array, j: int, step: float, centre: Array
-    ) -> tuple[Array, float]:
-        """A central difference, one-sided at the edge of the domain, and the curve's change."""
-        ends = []
-        for sign in (-1, 1):
-            moved = point.copy()
-            moved[j] = min(max(point[j] + sign * step, self.bounds[j, 0]), self.bounds[j, 1])
-            value = self._value(moved, columns)
-            ends.append((moved[j], value) if math.isfinite(value.sum()) else (point[j], centre))
-        change = max(float(np.linalg.norm(value - centre)) for _, value in ends)
-        return (ends[1][1] - ends[0][1]) / (ends[1][0] - ends[0][0]), change
+    def _slope(self, theta: Array, features: Array, j: int, centre: Array) -> Array:
+        """The derivative (B, n) in one argument, with a step that suits each point."""
+        slope, size = np.zeros(centre.shape), np.linalg.norm(centre, axis=1)
+        # A step in proportion to the value fails near 0, and for a narrow peak far from 0.
+        step = np.where(theta[j] == 0, _LEAST_CHANGE, _BEST_CHANGE * np.abs(theta[j]))
+        longest = _MOST_CHANGE * np.maximum(np.abs(theta[j]), 1.0)
+        b = np.flatnonzero(np.isfinite(size))
+        for _ in range(_STEP_TRIALS):
+            if not b.size:
+                break
+            own = features if features.shape[1] == 1 else features[:, b]
+            slope[b], change = self._difference(theta[:, b], own, j, step[b], centre[b])
+            change /= np.where(size[b] > 0, size[b], 1)
+            again = (change > _MOST_CHANGE) | ((change < _LEAST_CHANGE) & (step[b] < longest[b]))
+            step[b] *= _BEST_CHANGE / np.maximum(change, _LEAST_CHANGE / 1000)
+            step, b = np.minimum(step, longest), b[again]
+        return slope
+
+    def _difference(
+        self, theta: Array, features: Array, j: int, step: Array, centre: Array
+    ) -> tuple[Array, Array]:
+        """A difference quotient, one-sided at the edge of the domain, and the curve's change."""
+        rise, run, change = np.zeros(centre.shape), np.zeros(step.size), np.zeros(step.size)
+        for sign in (1, -1):
+            b = np.flatnonzero((run == 0) | (sign in self.sides))
+            moved = theta[:, b]
+            moved[j] = np.clip(moved[j] + sign * step[b], *self.bounds[j])
+            gain = self._values(moved, features if features.shape[1] == 1 else features[:, b])
+            gain -= centre[b]
+            length = np.linalg.norm(gain, axis=1)
+            valid = np.isfinite(length)
+            b = b[valid]
+            rise[b] += sign * gain[valid]
+            run[b] += np.abs(moved[j, valid] - theta[j, b])
+            change[b] = np.maximum(change[b], length[valid])
+        return rise / run[:, None], change
 
 
-def _unpickle(call: bytes, bounds: Array) -> FunctionCurve:
-    return FunctionCurve(cloudpickle.loads(call), bounds)
+def _unpickle(call: bytes, bounds: Array, sides: tuple[int, ...]) -> FunctionCurve:
+    return FunctionCurve(cloudpickle.loads(call), bounds, sides)
+
+
+def _agree(found: Array, expected: Array) -> bool:
+    """Whether curves (B, n) are the same. A function may raise where a single row is undefined."""
+    size = np.abs(np.where(np.isfinite(expected), expected, 0)).max(-1, keepdims=True)
+    with np.errstate(all="ignore"):
+        close = np.abs(found - expected) <= _TRACE_TOLERANCE * size
+    raised = np.isnan(expected).all(1) & ~np.isfinite(found).all(1)
+    return bool(((close | ~(np.isfinite(found) | np.isfinite(expected))).all(1) | raised).all())
 
 
 def curve_of_function(
     caller: Caller, traced: Expression | None, point: Array, bounds: Array, columns: Array
 ) -> Curve:
-    """The curve of the function's trace if the two agree near `point`, or else of the function."""
+    """The fastest form of the function that agrees with plain calls of it near `point`."""
     with suppress(ArithmeticError):  # a start outside the domain is reported later, with its rows
         caller.first_call(list(point), columns)
-    called = FunctionCurve(caller, bounds)
-    if traced is None:
-        return called
-    curve = ExpressionCurve(traced, len(bounds))
-    rng = np.random.default_rng(0)
+    called, rng = FunctionCurve(caller, bounds), np.random.default_rng(0)
     moved = np.where(point == 0, 1, point) * rng.lognormal(0, 0.5, (3, point.size))
     theta = np.clip(np.vstack([point, moved]), *bounds.T).T[..., None]
-    expected = called.value(theta, columns[:, None])
-    found = curve.value(theta, curve.features(columns[:, None]))
-    size = np.abs(np.where(np.isfinite(expected), expected, 0)).max(-1, keepdims=True)
-    with np.errstate(all="ignore"):
-        close = np.abs(found - expected) <= _TRACE_TOLERANCE * size
-    return curve if (close | ~(np.isfinite(found) | np.isfinite(expected))).all() else called
+    if traced is not None:
+        curve = ExpressionCurve(traced, len(bounds))
+        found = curve.value(theta, curve.features(columns[:, None]))
+        expected = called.value(theta, columns[:, None])
+        if _agree(np.broadcast_to(found, expected.shape), expected):
+            return curve
+    if not caller.by_row:
+        with np.errstate(all="ignore"), silenced():
+            together = caller.at_once(theta[..., 0], columns)
+        caller.broadcasts = together is not None and _agree(
+            together, called.value(theta, columns[:, None])
+        )
+    return called

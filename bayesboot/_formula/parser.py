@@ -307,7 +307,7 @@ class _Translator:
         if symbol.subscript is not None or symbol.name not in FUNCTIONS:
             hint = suggestion(symbol.name, [*FUNCTIONS, *CURVES])
             raise _SyntaxProblemError(
-                f"unknown function or curve {symbol.name!r}.{hint} A product needs a *. The "
+                f"unknown function {symbol.name!r}.{hint} A product needs a *. The "
                 f"functions are {quoted(FUNCTIONS, 12)}; the command 'bayesboot curves' lists the "
                 "curves."
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -197,25 +198,38 @@ def _pool(problem: Problem) -> Pool | None:
 
 ENGINES = ("auto", "numpy", "numba")
 
-_COMPILING_PAYS = 1.5e9  # NumPy element operations that take as long as importing and compiling
-_MOST_COMPILED = 16  # arguments; the kernel, and the time to compile it, grow as their square
+# Costs, in operations of NumPy on one element. Compiling takes longer than in proportion to the
+# statements of a kernel: twice as long as that at `_LONG_KERNEL`.
+_STARTING_NUMBA, _COMPILING_STATEMENT, _LONG_KERNEL = 1.2e9, 4e6, 500
+_ITERATIONS = 5  # of a usual refit
+_SOLVER_OPERATIONS = 100  # for each parameter, in one iteration of one refit
 
 
 def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool = True) -> str:
     """Settle "auto", from the size of the job alone, so that a seed always gives one answer."""
-    if problem.curve.expression is None:
+    body = problem.curve.body(True)
+    if body is None:
+        if engine == "numba" and not problem.curve.batched:
+            raise ValueError(
+                "engine='numba' needs a formula, or a function of elementwise operations. "
+                "This function cannot be traced: use engine='auto'."
+            )
+        return "numpy"
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         if engine == "numba":
             raise ValueError(
-                "engine='numba' needs a formula, or a function of elementwise NumPy operations. "
-                "This function cannot be traced: use engine='auto'."
+                "engine='numba' cannot compile while NUMBA_DISABLE_JIT is set. Unset that "
+                "variable, or use engine='auto'."
             )
         return "numpy"
     if engine != "auto":
         return engine
     pool, q = pool_of(problem) if pooling else None, problem.curve.size
     rows = problem.n_rows if pool is None else pool.centre.size
-    operations = 5 * refits * rows * (8 * q + q * (q + 3) // 2)
-    return "numba" if operations > _COMPILING_PAYS and q <= _MOST_COMPILED else "numpy"
+    statements = len(body.nodes) + q * (q + 3) // 2
+    work = rows * statements + _SOLVER_OPERATIONS * q
+    compiling = _COMPILING_STATEMENT * statements * (1 + statements / _LONG_KERNEL)
+    return "numba" if _ITERATIONS * refits * work > _STARTING_NUMBA + compiling else "numpy"
 
 
 def evaluator(engine: str) -> ModuleType:

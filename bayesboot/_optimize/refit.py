@@ -27,7 +27,7 @@ from bayesboot._optimize.solver import (
 from bayesboot._parallel import released
 
 _TASK_WEIGHTS, _TASK_CURVATURES = 1_300_000, 2**18  # array elements in a task: a few MB
-_TASK_REFITS, _TASK_OPAQUE_REFITS = 2**14, 16  # a function that must be called is far slower
+_TASK_REFITS, _TASK_OPAQUE_REFITS = 2**14, 128  # a function that must be called is far slower
 _MOST_PRODUCTS = 2**16  # elements in a data set's table of products, so that it stays in the cache
 _APPROXIMATE_ITERATIONS = 12  # a draw that needs more has left the reach of the approximation
 _NOISY_TOLERANCE = 2e-3  # standard errors: far below the Monte Carlo error of any quantile
@@ -39,10 +39,8 @@ _DRIFT = 100  # a linear parameter that changes by this factor has followed a cu
 
 def chunk_size(problem: Problem) -> int:
     """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
-    if not problem.curve.batched:
-        return _TASK_OPAQUE_REFITS
     fitting = min(_TASK_WEIGHTS // problem.n_rows, _TASK_CURVATURES // problem.n_parameters**2)
-    return int(np.clip(fitting, 1, _TASK_REFITS))
+    return int(np.clip(fitting, 1, _TASK_REFITS if problem.curve.batched else _TASK_OPAQUE_REFITS))
 
 
 def rounding_floor(curvature: Array, theta: Array) -> Array:
@@ -99,6 +97,8 @@ class Refitter:
     def at(cls, fits: Fits, engine: str, *, working: bool = False) -> "Refitter":
         """Prepare refits of a regression's own loss, or of its `working` problem."""
         problem, optima = fits.working if working else fits.loss, fits.optima
+        if (curve := problem.curve.for_refits) is not problem.curve:
+            problem = replace(problem, curve=curve)
         curvature = optima.jacobian.swapaxes(1, 2) @ optima.jacobian
         anchor = anchor_at(curvature, optima.std_error, optima.scale, optima.variance, optima.held)
         floor = problem.floor + rounding_floor(curvature, optima.theta)

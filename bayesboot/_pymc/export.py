@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesboot._arrays import Array
+from bayesboot._curves.dynamics import OdeCurve
 from bayesboot._diagnostics import of_pymc
 from bayesboot._diagnostics.warning import quoted, warn
 from bayesboot._formula.faddeeva import elementary
@@ -86,11 +87,17 @@ def mean_graph(
 
 def to_pymc(regression: Regression, priors: Mapping[str, Any] | None) -> Any:
     """Do what `Model.to_pymc` documents."""
+    if isinstance(regression.curve, OdeCurve):
+        raise TypeError(
+            "A model with an ODE cannot be exported: its integrator is compiled code with no "
+            "PyTensor form. Write the closed form as a formula, if there is one, or build the "
+            "pm.Model by hand with pm.ode.DifferentialEquation."
+        )
     if regression.curve.expression is None:
         raise TypeError(
             f"{regression.text} could not be traced, so it has no PyTensor form. Write it as a "
-            "formula, or with elementwise NumPy functions alone (np.where in place of if, no math "
-            "module, no loops over rows, no solvers), or build the pm.Model by hand."
+            "formula, or with elementwise NumPy functions alone (no sums over rows, no "
+            "solvers, no `if` on a parameter), or build the pm.Model by hand."
         )
     unknowns = _unknowns(regression)
     named = priors if isinstance(priors, Mapping) else {}

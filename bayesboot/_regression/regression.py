@@ -11,11 +11,13 @@ import numpy as np
 from bayesboot._arguments import check_choice
 from bayesboot._arrays import Array
 from bayesboot._curves.curve import Curve
+from bayesboot._curves.dynamics import OdeCurve
 from bayesboot._curves.expression import ExpressionCurve
 from bayesboot._curves.function import FunctionCurve
 from bayesboot._diagnostics.warning import Finding, listing, message, printable
 from bayesboot._families.family import Family
 from bayesboot._formula.graph import Expression, Graph
+from bayesboot._formula.ode import ODE
 from bayesboot._io.frame import (
     PARTS,
     Frame,
@@ -216,6 +218,7 @@ def build_regression(
     fixed: Any,
     noise: Noise,
     missing: str,
+    ode: ODE | None = None,
 ) -> Regression:
     """Check the arguments of `Model`."""
     check_choice("missing", missing, ("raise", "drop"))
@@ -224,7 +227,7 @@ def build_regression(
         without_units(name, given, column_units(data))
         for name, given in {"start": start, "bounds": bounds, "fixed": fixed}.items()
     )
-    specified = specify(spec, names, response, start)
+    specified = specify(spec, names, response, start, ode)
     sigma, family = noise.rows, noise.family
     notes, matrices = check_roles(specified, None if family.counts else sigma), {}
     if specified.function is not None:
@@ -266,8 +269,13 @@ def build_regression(
     columns = read_columns(inputs, frame)
     curve: Curve
     summands = None
-    if specified.right is not None and specified.summands is not None:
-        placed = partial(_by_position, specified=specified, parameters=parameters, inputs=inputs)
+    placed = partial(_by_position, specified=specified, parameters=parameters, inputs=inputs)
+    if specified.right is not None and (equations := specified.equations) is not None:
+        targets = [list(equations.rates).index(bolus.state) for bolus in equations.boluses]
+        curve = OdeCurve(placed(specified.right), targets, len(parameters.free), len(inputs))
+        gaps = None
+        curve.features(columns)  # refuses rows before the start
+    elif specified.right is not None and specified.summands is not None:
         calls = tuple(call._replace(arguments=placed(call.arguments)) for call in specified.calls)
         curve, gaps = ExpressionCurve(placed(specified.right), len(parameters.free), calls), None
         summands = placed(specified.summands)
@@ -389,9 +397,10 @@ def _by_position(
     parameters: Parameters,
     inputs: tuple[Predictor, ...],
 ) -> Expression:
-    """An expression in names, as one in the free parameters and then the predictors."""
+    """An expression in names, as one in the free parameters, the predictors and any states."""
     graph = Graph()
     names = [p.name for p in parameters.free] + [predictor.name for predictor in inputs]
+    names += specified.equations.rates if specified.equations else []
     terms: dict[Any, Any] = {name: graph.input(i) for i, name in enumerate(names)}
     coded = {p.column: (terms[p.name], p.levels) for p in inputs if p.levels is not None}
 
@@ -451,8 +460,11 @@ def _check_start(regression: Regression) -> None:
         return
     problem = replace(regression.problem, whitener=None)
     mean = problem.mean(regression.start[None])
+    undefined = "The model is not finite"
+    if isinstance(regression.curve, OdeCurve):
+        undefined += " (its ODE blows up, leaves the rates' domain, or is too stiff to follow)"
     faults = {
-        "The model is not finite": ~np.isfinite(mean),
+        undefined: ~np.isfinite(mean),
         f"The mean is {regression.family_range} which the family does not allow,": impossible_rows(
             problem, mean, rounded=True
         ),

@@ -199,7 +199,7 @@ class FunctionModel:
         """Its expression in the names, if it has one."""
         names = [*self._parameters, *self._fixed, *self._predictors]
         if self._part is None:
-            return trace(self._function, names)
+            return trace(self._function, names, self._predictors)
         return trace_parts(self._function, names, self._part)
 
     def curve(

@@ -9,7 +9,8 @@ import numpy as np
 from bayesboot._diagnostics import of_model
 from bayesboot._diagnostics.warning import Finding, quoted, suggestion
 from bayesboot._formula.graph import Expression, Graph
-from bayesboot._formula.parser import Call, Symbol, parse_formula
+from bayesboot._formula.ode import ODE, Equations
+from bayesboot._formula.parser import Call, Parsed, Symbol, parse_formula
 from bayesboot._formula.tracing import undecorated
 from bayesboot._io.frame import require_column
 from bayesboot._regression.signature import read_signature
@@ -31,12 +32,17 @@ class Specification:
     defaults: dict[str, float] = field(default_factory=dict)
     calls: tuple[Call, ...] = ()  # of named curves
     summands: Expression | None = None
+    equations: Equations | None = None  # of an ODE, whose formulas are further results of `right`
 
 
-def specify(spec: Any, columns: Collection[str], response: str, start: Any) -> Specification:
+def specify(
+    spec: Any, columns: Collection[str], response: str, start: Any, ode: ODE | None = None
+) -> Specification:
     """Read a formula or a function against the names of the columns."""
     if isinstance(spec, str):
-        return _from_formula(spec, columns, start)
+        return _from_formula(spec, columns, start, ode)
+    if ode is not None:
+        raise TypeError("With ode=, the model must be a formula of the states, such as 'y ~ C'.")
     if callable(spec):
         return _from_function(undecorated(spec), columns, response, start)
     raise TypeError(
@@ -55,8 +61,31 @@ def _by_name(expression: Expression, columns: Collection[str]) -> Expression:
     return graph.finish(graph.include(expression, inputs))
 
 
-def _from_formula(text: str, columns: Collection[str], start: Any) -> Specification:
-    left, right = parse_formula(text)
+def _joined(mean: Parsed, equations: Equations, columns: Collection[str]) -> Parsed:
+    """The mean and the formulas of its ODE as one, with the time for its first symbol."""
+    require_column(equations.time, columns, "The ODE's time (time=)")
+    if not any(symbol.name in equations.rates for symbol in mean.symbols):
+        raise ValueError(
+            f"The right side of the formula, {mean.text!r}, uses none of the ODE's states, "
+            f"{quoted(equations.rates)}."
+        )
+    graph, parts = Graph(), [mean, *equations.formulas]
+    expression = graph.finish([graph.include(part.expression)[0] for part in parts])
+    symbols = dict.fromkeys([Symbol(equations.time), *(s for part in parts for s in part.symbols)])
+    for symbol in symbols:
+        if symbol.name in equations.rates and symbol != Symbol(symbol.name):
+            raise ValueError(f"{symbol.name!r} is a state, so it takes no brackets and no label.")
+    others = tuple(symbol for symbol in symbols if symbol.name not in equations.rates)
+    return Parsed(mean.text, expression, others, (), mean.summands)
+
+
+def _from_formula(
+    text: str, columns: Collection[str], start: Any, ode: ODE | None
+) -> Specification:
+    (left, right), equations = parse_formula(text), None
+    if ode is not None:
+        equations = Equations.of(ode)
+        right, text = _joined(right, equations, columns), f"{text.strip()}; {ode}"
     for name, subscript, _ in (*left.symbols, *right.symbols):
         if subscript is not None and name in columns:
             raise ValueError(f"{name!r} is a column, so it cannot take square brackets.")
@@ -86,6 +115,7 @@ def _from_formula(text: str, columns: Collection[str], start: Any) -> Specificat
         *(text.strip(), response, observed, mean, predictors, parameters, start, tests),
         calls=tuple(Call(name, _by_name(arguments, columns)) for name, arguments in right.calls),
         summands=_by_name(right.summands, columns),
+        equations=equations,
     )
 
 

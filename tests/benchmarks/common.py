@@ -56,6 +56,13 @@ def markdown(rows):
     print()
 
 
+def refits(model, draws=DRAWS, calibrate=False, **options):
+    """One set of refits; with ``calibrate=None``, the default call."""
+    return bb.sample(
+        model, draws=draws // 4, calibrate=calibrate, random_seed=1, progressbar=False, **options
+    )
+
+
 @dataclass
 class Case:
     """A model, and the same curve written by hand for the baseline."""
@@ -67,7 +74,7 @@ class Case:
     jacobian: Callable  # a row for each parameter
 
     def sample(self, draws=DRAWS, **options):
-        return bb.sample(self.model, draws=draws // 4, random_seed=1, progressbar=False, **options)
+        return refits(self.model, draws, **options)
 
     def loop(self, draws):
         """The baseline: `leastsq` with an analytic Jacobian and a warm start."""

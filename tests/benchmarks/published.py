@@ -27,7 +27,18 @@ FIELD = {
     "theoph5": "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)",
 }
 #: NIST's observed data sets, on which it was not.
-HELD_OUT = "Misra1a Chwirut2 DanWood Kirby2 Nelson Roszman1 Rat42 Rat43 Eckerle4 BoxBOD".split()
+HELD_OUT = [
+    "Misra1a",
+    "Chwirut2",
+    "DanWood",
+    "Kirby2",
+    "Nelson",
+    "Roszman1",
+    "Rat42",
+    "Rat43",
+    "Eckerle4",
+    "BoxBOD",
+]
 _SIGNS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 
 

@@ -5,10 +5,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import bayesboot as bb
-from tests.benchmarks import common
+from tests.benchmarks import common, published
 from tests.benchmarks.common import DRAWS, markdown, race, seconds
 from tests.shared import DATA
 from tests.support import real_case
@@ -16,34 +17,37 @@ from tests.support import real_case
 LOOPED = 1000  # the baseline is linear in the draws, so it is timed on a tenth and scaled
 
 
-def loop():
-    """The whole `sample` call against the `leastsq` loop."""
-    core = {
-        "Chwirut1": common.chwirut1(),
-        **{f"Model {m}, n = {n}": common.paper(m, n) for m in ("I", "II") for n in (10, 150)},
-        "Puromycin": common.puromycin(),
-        "DNase run 1": common.dnase(),
-    }
-    others = {**common.nist_cases(), "Chwirut1, traced": common.chwirut1(common.chwirut)}
-    rows, ratios = [], {}
-    for name, case in {**core, **others}.items():
+def _against_leastsq(cases):
+    rows = {}
+    for name, case in cases.items():
         t = race(
             {
                 "loop": lambda case=case: case.loop(LOOPED),
-                **{e: lambda c=case, e=e: c.sample(engine=e) for e in ("numba", "numpy")},
+                **{e: lambda c=case, e=e: c.sample(engine=e) for e in ("numba", "auto")},
+                "default": lambda case=case: case.sample(calibrate=None),
             },
-            rounds=11,
+            rounds=5,
         )
         baseline = t["loop"] * DRAWS / LOOPED
-        ratios[name] = [baseline / t["numba"], baseline / t["numpy"]]
-        rows.append(
-            {"Case": name, "leastsq, ms": f"{1e3 * baseline:.0f}"}
-            | {f"{e}, ms": f"{1e3 * t[e]:.1f}" for e in ("numba", "numpy")}
-            | {"numba, times": f"{ratios[name][0]:.0f}", "numpy, times": f"{ratios[name][1]:.0f}"}
-        )
-    mean = [f"{value:.0f}" for value in stats.gmean([ratios[name] for name in core])]
-    total = ["Geometric mean of the first seven", "", "", "", *mean]
-    markdown([*rows, dict(zip(rows[0], total, strict=True))])
+        rows[name] = {
+            "leastsq loop, ms": 1e3 * baseline,
+            "Compiled, times": baseline / t["numba"],
+            "Default engine, times": baseline / t["auto"],
+            "Default call, ms": 1e3 * t["default"],
+        }
+    columns = pd.DataFrame(rows).T
+    rows["Geometric mean"] = dict(zip(columns, stats.gmean(columns), strict=True))
+    markdown([{"Case": k} | {c: f"{v:,.0f}" for c, v in row.items()} for k, row in rows.items()])
+
+
+def tuned():
+    """The whole `sample` call against the `leastsq` loop, on the data that it was tuned on."""
+    _against_leastsq(published.tuned())
+
+
+def held_out():
+    """The same on other published data."""
+    _against_leastsq(published.held_out())
 
 
 def floor():
@@ -106,7 +110,7 @@ def plate():
 
     def ours(start):
         model = bb.Model(common.LOGISTIC, data, start=start)
-        return bb.sample(model, by="well", draws=250, random_seed=1, progressbar=False)
+        return common.refits(model, 1000, by="well")
 
     fits = ours(common.LOGISTIC_START)["least_squares"]
     starts = np.column_stack([fits[name] for name in common.LOGISTIC_START])
@@ -138,7 +142,7 @@ def starts():
     markdown(rows)
 
 
-PARTS = {part.__name__: part for part in (loop, floor, first, scale, plate, starts)}
+PARTS = {part.__name__: part for part in (tuned, held_out, floor, first, scale, plate, starts)}
 
 if __name__ == "__main__":
     common.begin()

@@ -21,8 +21,7 @@ def by_ode(x, a, k):
 
 
 def overwrites(x, a, k):
-    x = np.asarray(x)
-    x *= -k
+    x[:] = x[::-1][::-1] * -k
     return a * np.exp(x)
 
 
@@ -34,7 +33,7 @@ OPAQUE = [
     by_ode,
     overwrites,
     notices_the_tracer,
-    lambda x, a, k: a * math.pow(math.e, -k * x),
+    lambda x, a, k: a * math.ldexp(math.exp(-k * x), 0),
     lambda x, a, k: a * np.exp(-k * x) if k > 0 else a + 0 * x,
     lambda x, a, k: a * np.exp(-k * (x - x.min())),
 ]
@@ -63,7 +62,7 @@ def test_difference_steps_adapt(centre):
     x = np.linspace(-4, 4, 41)
     y = np.exp(-(x**2)) + 0.01 * np.cos(7 * x)
     data, start = {"x": x + centre, "y": y}, {"m": centre + 0.1, "s": 1.2}
-    opaque = bb.Model(lambda x, m, s: np.exp(-(((np.asarray(x) - m) / s) ** 2)), data, start=start)
+    opaque = bb.Model(lambda x, m, s: np.exp(-(((x[:] - m) / s) ** 2)), data, start=start)
     exact = bb.Model("y ~ exp(-((x - m)/s)**2)", data, start=start)
     assert opaque.fit().std_error.to_numpy() == pytest.approx(
         exact.fit().std_error.to_numpy(), rel=1e-3
@@ -131,3 +130,18 @@ def test_a_result_of_a_namesake_is_refused():
     )
     with pytest.raises(ValueError, match="not of this model"):
         second.predict(sample(first, 3))
+
+
+@pytest.mark.parametrize("mixes", [False, True])
+def test_a_batch_takes_one_call_unless_that_mixes_the_draws(mixes):
+    calls = []
+
+    def function(x, a, k):
+        calls.append(1)
+        curve = a * special.gammaincc(1, k * x)
+        return a * curve / curve.max() * np.exp(-k * x.min()) if mixes else curve
+
+    model = bb.Model(function, decay_data(15), start=DECAY_START)
+    found, expected = sample(model, 100), sample(decay(15), 100)
+    assert draws_of(found, "k") == pytest.approx(draws_of(expected, "k"), rel=1e-4)
+    assert (len(calls) > 2000) == mixes

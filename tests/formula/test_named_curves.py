@@ -141,7 +141,7 @@ def test_a_voigt_peak_compiles():
             "log_logistic(x, a, b, c)",
             r"log_logistic\(x, bottom, top, ec50, slope\) takes 5 .* not 4",
         ),
-        ("loglogistic(x, a, b, c, d)", "unknown function or curve.*Did you mean 'log_logistic'"),
+        ("loglogistic(x, a, b, c, d)", "unknown function.*Did you mean 'log_logistic'"),
     ],
 )
 def test_mistakes(right, words):

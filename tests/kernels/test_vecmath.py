@@ -12,11 +12,11 @@ from llvmlite import binding
 from numba import config, njit
 from numba.core.errors import TypingError
 
-from bayesboot._kernels import exp_log
-from bayesboot._kernels.compiled import VECTORISED
-from bayesboot._kernels.exp_log import exp, log, power
-from bayesboot._kernels.intrinsics import accumulate
-from bayesboot._kernels.trigonometry import cos, sin
+from bayesboot._compile import exp_log
+from bayesboot._compile.exp_log import exp, log, power
+from bayesboot._compile.intrinsics import accumulate
+from bayesboot._compile.source import VECTORISED
+from bayesboot._compile.trigonometry import cos, sin
 
 # The largest error allowed, in units in the last place.
 ULPS = {

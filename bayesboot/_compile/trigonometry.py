@@ -12,7 +12,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesboot._kernels.intrinsics import (
+from bayesboot._compile.intrinsics import (
     EXPONENT_BIAS,
     FRACTION_BITS,
     ROUNDER,

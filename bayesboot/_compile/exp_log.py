@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 
-from bayesboot._kernels.intrinsics import (
+from bayesboot._compile.intrinsics import (
     EXPONENT_BIAS,
     FRACTION_BITS,
     ROUNDER,

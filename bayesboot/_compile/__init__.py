@@ -1,0 +1,1 @@
+"""Expressions to machine code, through Numba, which only this package and its users import."""
