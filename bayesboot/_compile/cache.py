@@ -49,8 +49,7 @@ def _environment() -> bytes:
     processor = cpu_target.target_context.codegen().magic_tuple()
     options = numba.config.BOUNDSCHECK, int(numba.config.OPT)
     digest = hashlib.sha256(repr((sys.version, numba.__version__, processor, options)).encode())
-    package = Path(__file__).parent
-    for file in sorted([*package.glob("*.py"), *package.with_name("_kernels").glob("*.py")]):
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.digest()
 
@@ -126,6 +125,7 @@ def native(*arguments: Any) -> Callable[[Any], Callable[..., None]]:
     return decorate
 
 
+@cache
 def as_argument(dispatcher: Any) -> Any:
     """A compiled function in the form in which another one can take it."""
     if numba.config.DISABLE_JIT:

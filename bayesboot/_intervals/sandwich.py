@@ -185,6 +185,7 @@ class Sandwich:
         parts = [self._variances(part) for part in np.array_split(gradient, count, axis=-2)]
         return Variances(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
+    @np.errstate(over="ignore", invalid="ignore")  # on a plateau, errors are infinite
     def _variances(self, gradient: Array) -> Variances:
         b = gradient @ self.basis.right
         size = np.einsum("...mp,...mp->...m", b, b)

@@ -23,8 +23,8 @@ from bayesboot._parallel import released
 _LOG_RANGE = 32 * math.log(2)  # of the random bits behind a weight
 _U = np.uint64
 _OUT = [array(ndim, written=True) for ndim in (1, 2, 3)]
-_OF = array(1, INDEX)
-SUMS = types.void(array(1), array(2), array(3), _OF, array(2), _OF, array(2), _OF, *_OUT)
+_OF = array(1, INDEX, written=True)
+SUMS = types.void(array(1), _OUT[1], array(3), _OF, array(2), _OF, array(2), _OF, *_OUT)
 
 
 def _source(body: Expression, loss: Expression, size: int) -> tuple[str, Array]:
@@ -83,7 +83,7 @@ def sums(
     q *= slopes
     out = np.empty(size), np.empty((q, size)), np.empty((q, q, size))
     with released(size * data[2].shape[1]):
-        kernel(numbers, np.ascontiguousarray(theta), *data, *out)
+        kernel(numbers, np.require(theta, requirements="CW"), *data, *out)
     return out
 
 

@@ -248,7 +248,7 @@ def examine(problem: Problem, theta: Array, status: Array, cutoff: Array | None 
         undetermined=undetermined,
         held=_redundant(problem, theta, basis) & ~extreme.any(-1, keepdims=True),
         constant=constant & ~exact,
-        doubtful=((explained < _POOR_FIT) | _patterned(problem, residual)) & (explained < 1 - 1e-9),
+        doubtful=((explained < _POOR_FIT) | patterned(problem, residual)) & (explained < 1 - 1e-9),
         dof=n - basis.rank,
         variance=np.ones(rss.shape) if problem.known_noise else rss / (n - basis.rank),
     )
@@ -303,7 +303,7 @@ def _against_constant(problem: Problem, rss: Array, rank: Array) -> tuple[Array,
     ), explained
 
 
-def _patterned(problem: Problem, residual: Array) -> Array:
+def patterned(problem: Problem, residual: Array) -> Array:
     """Whether neighbours along some predictor have like residuals, as at a wrong optimum."""
     found = np.zeros(len(residual), bool)
     for column in problem.columns:
@@ -363,6 +363,7 @@ class Outliers(NamedTuple):
     rss: float
 
 
+@np.errstate(all="ignore")
 def gross_outliers(problem: Problem, optimum: Optima) -> Outliers | None:
     """The rows of one data set that lie far from a curve that fits all the others."""
     rows: list[int] = []

@@ -313,6 +313,13 @@ class Objective:
             self._cells[i] = cell._replace(y=np.ascontiguousarray(y)), weights
         self._y_of = np.arange(len(noise))
 
+    def arrays(self, members: Array) -> tuple[tuple[Array, ...], list[Array], Array | float]:
+        """Of a single cell: features, y and weights; each member's row of each; its constant."""
+        ((cell, weights),) = self._cells
+        rows = [a[members] for a in (self._owner, self._y_of, self._weights_of)]
+        offset = 0.0 if self._offset is None else self._offset[rows[2]]
+        return (cell.features, cell.y, weights), rows, offset
+
     def _by_cell(
         self, theta: Array, members: Array, slopes: bool
     ) -> Iterator[tuple[Any, tuple[Array, Array, Array]]]:

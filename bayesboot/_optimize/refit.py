@@ -72,6 +72,7 @@ class Evaluators(NamedTuple):
     first: Local | None = None  # its answer at the start
     approximate: Evaluator | None = None  # the same with a cheaper curvature, to try first
     retry: Callable[[Solution, Array], None] | None = None  # mends failed draws, given the start
+    minimize: Callable[..., Solution] = minimize
 
 
 class Loss(Protocol):
@@ -156,7 +157,9 @@ class Refitter:
 
     def _minimize(self, loss: Evaluators, start: Array, rules: Rules, draws: Draws) -> Solution:
         if loss.approximate is None:
-            return minimize_across_kinks(loss.exact, start, rules, self.kinked, loss.first)
+            return minimize_across_kinks(
+                loss.exact, start, rules, self.kinked, loss.first, loss.minimize
+            )
         brief = replace(rules, max_iterations=_APPROXIMATE_ITERATIONS, slack=rules.tolerance)
         found = minimize(loss.approximate, start, brief)
         # Only the exact curvature shows that zero weights have left a direction flat.
@@ -195,7 +198,12 @@ class _RegressionLoss:
 
     def evaluators(self, draws: Draws) -> Evaluators:
         objective = Objective(self.problem, draws.owner, draws.weights, self.engine, draws.noise)
-        return Evaluators(objective, self._at_start(draws), retry=partial(self._straighten, draws))
+        found = Evaluators(objective, self._at_start(draws), retry=partial(self._straighten, draws))
+        if self.engine == "numba" and self.problem.index is None and self.problem.whitener is None:
+            from bayesboot._optimize import compiled_solver
+
+            return found._replace(minimize=partial(compiled_solver.minimize, self.problem))
+        return found
 
     def report(self, draws: Draws, found: Solution) -> dict[str, Array]:
         """``values`` holds the parameters and then, under weights, those of the noise."""

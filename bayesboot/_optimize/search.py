@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from bayesboot._arrays import Array, divide, positions_by_code
 from bayesboot._optimize.equivalents import Aliases, Symmetries, aliased, has_pole, traded
@@ -15,6 +16,7 @@ from bayesboot._optimize.optimum import (
     gross_outliers,
     is_structural,
     linear_mask,
+    patterned,
     pooled,
     settle,
     settle_each,
@@ -35,6 +37,7 @@ _SAME_POINT = 1e-2  # relative distance within which two rough descents found on
 _TIE, _TIE_FLOORS = 1e-7, 1e4  # finished descents tie within this share, plus this much rounding
 _MOST_SETTLED = 2_000_000  # elements in the Jacobians of the points that are finished: 16 MB
 _PILOTS = 6  # of many data sets without a start, these are searched to give the others theirs
+_UNLIKE_NOISE = 1e-4  # chance of a sum of squares, below which it is not the noise of the others
 _POLE_GAIN = 0.5  # a pole among the rows must leave under this share of the sum of squares
 _ABOUT_EQUAL = 4.0  # residual variances; the 95% point of a likelihood ratio, rounded
 
@@ -291,10 +294,37 @@ def _find_alike(problem: Problem, start: Array) -> tuple[Optima, dict[int, Detou
         return optima, {}
     # A search calls a function thousands of times, so mere doubt does not start one.
     again = ~optima.sound | (optima.doubtful & problem.curve.batched)
+    if problem.n_sets > 2 * _PILOTS:
+        again &= ~_only_noise_left(problem, optima, again)
     detours = {}
     for d in np.flatnonzero(again).tolist():
         optima[d], detours[d] = _reconsider(problem.sets([d]), start[d], optima[d], guided)
     return optima, detours
+
+
+def _only_noise_left(problem: Problem, optima: Optima, doubted: Array) -> Array:
+    """Which `doubted` data sets of a screen already fit as closely as the sound ones do.
+
+    Those are the wells that barely respond, where a search would only chase the noise. They get
+    the best fit from the optima of a few sound ones instead, which is put in `optima`.
+    """
+    sound = np.flatnonzero(~doubted)
+    if sound.size < _PILOTS or not doubted.any():
+        return np.zeros(doubted.shape, bool)
+    dof = problem.n_rows - problem.n_parameters
+    typical = np.median(optima.rss[sound]) / special.chdtri(dof, 0.5)
+    chance = special.chdtrc(dof, divide(optima.rss, typical))
+    noise = doubted & (np.minimum(chance, 1 - chance) > _UNLIKE_NOISE)
+    noise &= ~patterned(problem, optima.residual)
+    if (sets := np.flatnonzero(noise & ~optima.determined)).size:
+        pilots = optima.theta[sound[np.linspace(0, sound.size - 1, _PILOTS).astype(int)]]
+        each = problem.sets(np.tile(sets, _PILOTS))
+        found = settle(each, _with_linear(each, np.repeat(pilots, sets.size, axis=0)))
+        for k in range(_PILOTS):
+            own, other = optima[sets], found[k * sets.size + np.arange(sets.size)]
+            better = other.converged & (~own.converged | (other.rss < own.rss * (1 - _GAIN)))
+            optima[sets[better]] = other[better]
+    return noise & optima.converged
 
 
 def _unfitted(problem: Problem) -> Optima:

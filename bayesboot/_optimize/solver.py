@@ -28,15 +28,15 @@ Local = tuple[Array, Array, Array]
 Evaluator = Callable[[Array, Array], Local]
 
 _LOST_CURVATURE = 1e-10  # share of the anchor's, below which a direction counts as flat
-_CONCAVE = 1e-6  # share of the diagonal, beyond which a negative pivot is no rounding
-_LONGEST_STEP = 20.0  # standard errors, plus three times the way already gone
-_PATIENCE = 12  # iterations without measurable progress
-_USUAL_ITERATIONS = 15  # a refit that needs more is far out in a flat valley
-_PROGRESS = 1e-4  # a fall of the objective that is measurable, in units of the noise's variance
+CONCAVE = 1e-6  # share of the diagonal, beyond which a negative pivot is no rounding
+LONGEST_STEP = 20.0  # standard errors, plus three times the way already gone
+PATIENCE = 12  # iterations without measurable progress
+USUAL_ITERATIONS = 15  # a refit that needs more is far out in a flat valley
+PROGRESS = 1e-4  # a fall of the objective that is measurable, in units of the noise's variance
 _COLD_DAMPING = 1e-3  # Marquardt's, for a start that may be far from the optimum
-_RATES = (1 / 16, 0.9)  # the fastest and slowest linear convergence that stopping relies on
+RATES = (1 / 16, 0.9)  # the fastest and slowest linear convergence that stopping relies on
 # The ratio of the curvature that a step met to the curvature that it assumed.
-_MUCH_FLATTER, _AS_ASSUMED, _STEEPER, _FAILED = 0.5, 1.1, 1.4, 10.0
+MUCH_FLATTER, AS_ASSUMED, STEEPER, FAILED = 0.5, 1.1, 1.4, 10.0
 
 
 class Step(NamedTuple):
@@ -296,7 +296,7 @@ class _Run:
         step = newton_step(curvature, a.gradient, blocked, least)
         if not step.regular.all():
             # A log density can curve the wrong way. That is no optimum, and asks for damping.
-            concave = step.pivots < -_CONCAVE * np.abs(np.einsum("iib->ib", curvature))
+            concave = step.pivots < -CONCAVE * np.abs(np.einsum("iib->ib", curvature))
             step.decrement[(concave if blocked is None else concave & ~blocked).any(0)] = np.nan
         return step
 
@@ -326,7 +326,7 @@ class _Run:
         return small | (step.decrement <= self._floor(a))
 
     def _only_stragglers(self, iteration: int) -> bool:
-        if not self.rules.stragglers or iteration < _USUAL_ITERATIONS or self.rules.owner is None:
+        if not self.rules.stragglers or iteration < USUAL_ITERATIONS or self.rules.owner is None:
             return False
         return int(np.bincount(self.rules.owner[self.active.member]).max()) <= self.rules.stragglers
 
@@ -335,7 +335,7 @@ class _Run:
         a, rules = self.active, self.rules
         last = iteration == rules.max_iterations or self._only_stragglers(iteration)
         # Convergence is linear, so what remains after the last step is rate / (1 - rate) of it.
-        rate = np.maximum(a.rate, np.sqrt(step.decrement / a.previous)).clip(*_RATES)
+        rate = np.maximum(a.rate, np.sqrt(step.decrement / a.previous)).clip(*RATES)
         done = self._within(a, step, rules.tolerance * (1 / rate - 1))
         failure = np.zeros(a.slot.size, np.int8)
         final = step
@@ -346,7 +346,7 @@ class _Run:
             plain = self._step(some, damped=False)
             a.idle[doubt] += 1
             a.damping[doubt] /= 30
-            spent = (a.idle[doubt] > _PATIENCE) | last
+            spent = (a.idle[doubt] > PATIENCE) | last
             good = self._within(some, plain, np.where(spent, rules.slack, rules.tolerance))
             done[doubt] = good | spent
             failure[doubt] = np.where(good, 0, Status.ITERATION_LIMIT if last else Status.STALLED)
@@ -405,16 +405,16 @@ class _Run:
             # On a plateau the step is huge and still goes downhill. Get there gradually.
             std_error = self.rules.of(anchor.std_error, a.member)
             reach = (np.abs(move) / std_error).max(0)
-            if (reach > _LONGEST_STEP).any():
+            if (reach > LONGEST_STEP).any():
                 gone = (np.abs(a.theta - self.start[:, a.slot]) / std_error).max(0)
-                valid &= reach <= _LONGEST_STEP + 3 * gone
+                valid &= reach <= LONGEST_STEP + 3 * gone
         accepted = valid & (fall >= -noise)
         ratio = np.where(accepted & (expected <= noise), 1.0, 2 - fall / expected)
-        ratio[~valid | np.isnan(ratio)] = _FAILED
+        ratio[~valid | np.isnan(ratio)] = FAILED
         self._adapt(ratio, move, step.decrement)
         a.rate, a.previous = np.abs(1 - ratio), step.decrement
         if a.idle.any():
-            a.idle[accepted & (fall > _PROGRESS * self._variance(a) + 100 * noise)] = 0
+            a.idle[accepted & (fall > PROGRESS * self._variance(a) + 100 * noise)] = 0
         fresh = (trial, value, gradient, curvature)
         if not accepted.all():
             refused = np.flatnonzero(~accepted)
@@ -428,10 +428,8 @@ class _Run:
         """Move the damping towards the curvature that the step met (after Fletcher, 1971)."""
         a, anchor = self.active, self.rules.anchor
         if a.damping.any():
-            a.damping *= np.where(
-                ratio < _MUCH_FLATTER, 0.1, np.where(ratio < _AS_ASSUMED, 0.3, 1.0)
-            )
-        steep = np.flatnonzero(ratio > _STEEPER)
+            a.damping *= np.where(ratio < MUCH_FLATTER, 0.1, np.where(ratio < AS_ASSUMED, 0.3, 1.0))
+        steep = np.flatnonzero(ratio > STEEPER)
         if not steep.size:
             return
         s = move[:, steep]
@@ -440,7 +438,7 @@ class _Run:
             length = np.einsum("i...,ij...,j...->...", s, metric, s)
         else:
             length = (s * s * np.asarray(a.metric)[:, steep]).sum(0)
-        extra = (np.minimum(ratio[steep], _FAILED) - 1) * decrement[steep] / length
+        extra = (np.minimum(ratio[steep], FAILED) - 1) * decrement[steep] / length
         known = np.isfinite(extra) & (extra > 0)
         a.damping[steep] += np.where(known, extra, 3 * a.damping[steep] + 0.05)
 
@@ -451,6 +449,7 @@ def minimize_across_kinks(
     rules: Rules,
     kinked: tuple[int, ...],
     first: Local | None = None,
+    minimize: Callable[..., Solution] = minimize,
 ) -> Solution:
     """Minimise an objective whose optimum may lie on a kink in one of the `kinked` parameters.
 
