@@ -328,7 +328,9 @@ class RegressionTarget:
                 level.notes = [*level.notes, *check_independence(self.regression, fits, d)]
             if request.drawn:
                 level.units = with_trials(level.units, fits.given, d)
-        return Batch(Refitter.at(fits, engine), numbers, chunk_size(fits.loss), fits, serial)
+        return Batch(
+            Refitter.at(fits, engine), numbers, chunk_size(fits.loss, engine), fits, serial
+        )
 
     def _prepare_levels(self, prepared: Prepared, request: Request, name: str, by: Labels) -> None:
         """Fit the levels in batches of equal shape."""

@@ -20,10 +20,14 @@ from bayesboot._optimize.solver import (
     CONCAVE,
     FAILED,
     LONGEST_STEP,
+    MOST_CORRECTED,
     MUCH_FLATTER,
+    NEAR,
     PATIENCE,
     PROGRESS,
     RATES,
+    SECANT_RATE,
+    SLOW,
     STEEPER,
     USUAL_ITERATIONS,
     Local,
@@ -124,6 +128,22 @@ def _adapted(work: Array, matrices: Array, damping: float, ratio: float, decreme
 
 
 @_helper
+def _secant(work: Array, trial: Array, gradient: Array, curvature: Array) -> None:
+    p, assumed, met = len(trial), 0.0, 0.0
+    pushed, change = work[_PIVOTS], work[_STEP]  # which are no longer needed
+    for j in range(p):
+        pushed[j], change[j] = 0.0, gradient[j, 0] - work[_GRADIENT, j]
+        for k in range(p):
+            pushed[j] += curvature[j, k, 0] * (trial[k, 0] - work[_THETA, k])
+        assumed += pushed[j] * (trial[j, 0] - work[_THETA, j])
+        met += change[j] * (trial[j, 0] - work[_THETA, j])
+    if assumed / MOST_CORRECTED < met < assumed * MOST_CORRECTED:
+        for j in range(p):
+            for k in range(j + 1):
+                curvature[j, k, 0] += change[j] / met * change[k] - pushed[j] / assumed * pushed[k]
+
+
+@_helper
 def _finite(value: float, gradient: Array, curvature: Array, b: int) -> bool:
     for j in range(len(gradient)):
         value += gradient[j, b] + curvature[j, j, b]
@@ -189,7 +209,7 @@ def _refit(
         _move(work, matrices, start, first_gradient, first_curvature, b)
         value, variance, floor = first_value[b], variances[d], floors[d]
         noise = np.sqrt(abs(value) * floor) + 8 * EPS * abs(value)
-        damping, rate, previous, idle, began_regular = 0.0, 0.5, np.inf, 0, True
+        damping, rate, previous, idle, slow, began_regular = 0.0, 0.5, np.inf, 0, False, True
         for iteration in range(max_iterations + 1):
             for j in range(p):
                 pressing = work[_THETA, j] == work[_LOWER if work[_GRADIENT, j] > 0 else _UPPER, j]
@@ -247,6 +267,12 @@ def _refit(
                 ratio = FAILED
             damping = _adapted(work, matrices, damping, ratio, decrement)
             rate, previous = abs(1 - ratio), decrement
+            near = accepted and decrement < NEAR * variance and fall > 100 * noise
+            slow = slow or (near and rate > SLOW)
+            if slow:
+                rate = max(rate, SECANT_RATE)
+                if near:
+                    _secant(work, trial, gradient, curvature)
             if accepted:
                 idle *= not fall > PROGRESS * variance + 100 * noise
                 value = found[0]

@@ -63,13 +63,15 @@ class Projection:
         owner: Array,
         weights: Array | None = None,
         noise: Array | None = None,
+        *,
+        engine: str = "numpy",
     ) -> None:
         self.problem, self.owner = problem, owner
-        self.objective = Objective(problem, owner, weights, noise=noise)
+        self.objective = Objective(problem, owner, weights, engine, noise)
         mask = linear_mask(problem)
         self.linear, self.free = np.flatnonzero(mask), np.flatnonzero(~mask)
         self._linear_objective = self.objective
-        if self.linear.size and self.free.size:
+        if self.linear.size and self.free.size and engine == "numpy":  # or it compiles again
             lighter = replace(problem, curve=problem.curve.linear_only)
             self._linear_objective = Objective(lighter, owner, weights, noise=noise)
 

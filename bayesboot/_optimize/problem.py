@@ -201,6 +201,7 @@ ENGINES = ("auto", "numpy", "numba")
 # Costs, in operations of NumPy on one element. Compiling takes longer than in proportion to the
 # statements of a kernel: twice as long as that at `_LONG_KERNEL`.
 _STARTING_NUMBA, _COMPILING_STATEMENT, _LONG_KERNEL = 1.2e9, 4e6, 500
+_LANES, _MOST_PADDED = 4, 100  # rows in a pass of a vectorised loop; with more the rest is little
 _ITERATIONS = 5  # of a usual refit
 _SOLVER_OPERATIONS = 100  # for each parameter, in one iteration of one refit
 
@@ -247,6 +248,17 @@ def _whitened_sums(
     weighted = (jacobian * w[..., None]).mT
     gradient, curvature = (weighted @ residual[..., None])[..., 0], weighted @ jacobian
     return (w * residual**2).sum(-1) / 2, gradient.T.copy(), curvature.transpose(1, 2, 0).copy()
+
+
+def _padded(cell: Cell, weights: Array) -> tuple[Cell, Array]:
+    """With weightless copies of a row, so that a compiled loop has no rows to take singly."""
+    n = weights.shape[1]
+    if n > _MOST_PADDED or not n % _LANES:
+        return cell, weights
+    rows = np.arange(n + -n % _LANES).clip(max=n - 1)
+    padded = np.zeros((len(weights), rows.size))
+    padded[:, :n] = weights
+    return cell._replace(features=cell.features.take(rows, -1), y=cell.y.take(rows, -1)), padded
 
 
 class Objective:
@@ -298,6 +310,8 @@ class Objective:
             self._cells, self._y_of = [(cell, mass)], self._weights_of
         if noise is not None:
             self._add_noise(problem, pool, noise)
+        if engine == "numba" and problem.whitener is None:
+            self._cells = [_padded(*cell) for cell in self._cells]
 
     def _add_noise(self, problem: Problem, pool: Pool | None, noise: Array) -> None:
         """Give each member a response of its own. Pooled scatter is left, as it moves nothing."""

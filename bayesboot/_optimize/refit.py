@@ -28,6 +28,7 @@ from bayesboot._parallel import released
 
 _TASK_WEIGHTS, _TASK_CURVATURES = 1_300_000, 2**18  # array elements in a task: a few MB
 _TASK_REFITS, _TASK_OPAQUE_REFITS = 2**14, 128  # a function that must be called is far slower
+_TASK_COMPILED_REFITS, _TASK_ODE_REFITS = 6000, 1000  # threads can share compiled work
 _MOST_PRODUCTS = 2**16  # elements in a data set's table of products, so that it stays in the cache
 _APPROXIMATE_ITERATIONS = 12  # a draw that needs more has left the reach of the approximation
 _NOISY_TOLERANCE = 2e-3  # standard errors: far below the Monte Carlo error of any quantile
@@ -37,10 +38,17 @@ _ROUNDING = 1e-9  # relative, between the sums of squares of two descents to one
 _DRIFT = 100  # a linear parameter that changes by this factor has followed a curved valley
 
 
-def chunk_size(problem: Problem) -> int:
+def chunk_size(problem: Problem, engine: str = "numpy") -> int:
     """How many refits make one task: enough to outweigh Python, and brief to interrupt."""
+    curve, most = problem.curve, _TASK_REFITS
+    if not curve.batched:
+        most = _TASK_OPAQUE_REFITS
+    elif curve.expression is None:
+        most = _TASK_ODE_REFITS
+    elif engine == "numba":
+        most = _TASK_COMPILED_REFITS
     fitting = min(_TASK_WEIGHTS // problem.n_rows, _TASK_CURVATURES // problem.n_parameters**2)
-    return int(np.clip(fitting, 1, _TASK_REFITS if problem.curve.batched else _TASK_OPAQUE_REFITS))
+    return int(np.clip(fitting, 1, most))
 
 
 def rounding_floor(curvature: Array, theta: Array) -> Array:
@@ -266,7 +274,8 @@ class _RegressionLoss:
         if not failed.size:
             return
         owner, bounds = draws.owner[failed], (problem.lower, problem.upper)
-        projection = Projection(problem, owner, *(a if a is None else a[failed] for a in draws[2:]))
+        own = (a if a is None else a[failed] for a in draws[2:])
+        projection = Projection(problem, owner, *own, engine=self.engine)
         theta, _ = projection.descend(start[projection.free][:, failed], iterations=50)
         dof = problem.n_rows - problem.n_parameters
         rules = Rules(*bounds, max_iterations=30, dof=dof, floor=self.floor, owner=owner)

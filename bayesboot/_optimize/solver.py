@@ -33,6 +33,10 @@ LONGEST_STEP = 20.0  # standard errors, plus three times the way already gone
 PATIENCE = 12  # iterations without measurable progress
 USUAL_ITERATIONS = 15  # a refit that needs more is far out in a flat valley
 PROGRESS = 1e-4  # a fall of the objective that is measurable, in units of the noise's variance
+NEAR = 0.1  # the decrement, in variances, of a step over which the objective is nearly quadratic
+SLOW = 0.1  # the rate of convergence beyond which secants correct the curvature
+SECANT_RATE = 0.4  # from then on, since one good step no longer shows that the next will be
+MOST_CORRECTED = 20.0  # factor by which a secant may change the curvature
 _COLD_DAMPING = 1e-3  # Marquardt's, for a start that may be far from the optimum
 RATES = (1 / 16, 0.9)  # the fastest and slowest linear convergence that stopping relies on
 # The ratio of the curvature that a step met to the curvature that it assumed.
@@ -205,6 +209,7 @@ class _Active:
     previous: Array  # the decrement of that step
     noise: Array  # the change of the objective that rounding alone can produce
     idle: Array
+    slow: Array
     metric: Array | None = None  # without an anchor: the largest diagonal of the curvature yet
 
     def keep(self, index: Array) -> "_Active":
@@ -233,6 +238,21 @@ def _finite(value: Array, gradient: Array, curvature: Array) -> Array:
     return np.isfinite(value + gradient.sum(0) + np.einsum("iib->b", curvature))
 
 
+def _secant(curvature: Array, step: Array, change: Array, wanted: Array) -> None:
+    """Make the curvature along the last step what the `change` of the gradient shows (BFGS).
+
+    JᵀWJ lacks the residuals' term, and converges slowly where that is large.
+    """
+    if not wanted.any():
+        return
+    pushed = np.einsum("ijb,jb->ib", curvature, step)
+    assumed, met = np.einsum("ib,ib->b", pushed, step), np.einsum("ib,ib->b", change, step)
+    wanted = wanted & (met > assumed / MOST_CORRECTED) & (met < assumed * MOST_CORRECTED)
+    for vector, scale in ((change, met), (pushed, -assumed)):
+        vector = np.where(wanted, vector, 0)
+        curvature += (vector / np.where(wanted, scale, 1))[:, None] * vector
+
+
 class _Run:
     def __init__(
         self, evaluate: Evaluator, start: Array, rules: Rules, members: Array, local: Local
@@ -250,6 +270,7 @@ class _Run:
             previous=np.full(size, np.inf),
             noise=np.zeros(size),
             idle=np.zeros(size, np.int8),
+            slow=np.zeros(size, bool),
             metric=np.abs(np.einsum("iib->ib", local[2])) if cold else None,
         )
         if not (finite := _finite(*local)).all():
@@ -415,6 +436,11 @@ class _Run:
         a.rate, a.previous = np.abs(1 - ratio), step.decrement
         if a.idle.any():
             a.idle[accepted & (fall > PROGRESS * self._variance(a) + 100 * noise)] = 0
+        if anchor is not None:
+            near = accepted & (step.decrement < NEAR * self._variance(a)) & (fall > 100 * noise)
+            a.slow |= near & (a.rate > SLOW)
+            _secant(curvature, trial - a.theta, gradient - a.gradient, near & a.slow)
+            a.rate = np.maximum(a.rate, a.slow * SECANT_RATE)
         fresh = (trial, value, gradient, curvature)
         if not accepted.all():
             refused = np.flatnonzero(~accepted)

@@ -82,6 +82,7 @@ class Case:
         return leastsq_loop(self.curve, self.jacobian, self.x, self.y, start, draws)
 
 
+@np.errstate(all="ignore")
 def leastsq_loop(curve, jacobian, x, y, start, draws):
     rng, found = np.random.default_rng(1), np.empty((draws, len(start)))
 
