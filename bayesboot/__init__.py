@@ -15,6 +15,7 @@ from bayesboot._postprocess.compare import compare
 from bayesboot._postprocess.density_plots import plot_compare
 from bayesboot._postprocess.derive import derive
 from bayesboot._postprocess.interval import calibrate, interval, pivot, pivot_cdf
+from bayesboot._postprocess.joining import concat
 from bayesboot._postprocess.plots import plot_fit, plot_residuals
 from bayesboot._regression.classical import compare_models
 from bayesboot._regression.fit import Fit
@@ -33,6 +34,7 @@ __all__ = [
     "calibrate",
     "compare",
     "compare_models",
+    "concat",
     "derive",
     "interval",
     "load_example",

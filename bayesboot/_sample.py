@@ -43,7 +43,7 @@ from bayesboot._optimize.solver import Status
 from bayesboot._parallel import Runner, require_memory, single_threaded_blas
 from bayesboot._regression.regression import Regression, regression_of
 from bayesboot._results.container import SAMPLE_DIMS, Result, pack, provenance
-from bayesboot._results.record import FORMAT, SETTINGS, Linearization, index_name
+from bayesboot._results.record import FORMAT, SETTINGS, Linearization, index_name, quartiles
 from bayesboot.weights import Dirichlet, Exponential
 
 
@@ -69,7 +69,7 @@ def sample(
 
     Parameters
     ----------
-    model : Model, Statistic or pymc.Model, optional
+    model : Model, Statistic, pymc.Model or bambi.Model, optional
         By default, the PyMC model of the enclosing ``with`` block.
     draws : int, default 1000
         Draws in each chain.
@@ -245,14 +245,19 @@ def _target(model: Any, prior: bool) -> Target:
         return RegressionTarget(regression_of(model))
     if isinstance(model, Statistic):
         return StatisticTarget(model)
-    pymc = sys.modules.get("pymc")  # whoever has a PyMC model has imported it
+    # Whoever has a model of one of these libraries has imported it.
+    pymc, bambi = sys.modules.get("pymc"), sys.modules.get("bambi")
+    if bambi is not None and isinstance(model, bambi.Model):
+        from bayesboot._pymc.bambi_models import BambiTarget
+
+        return BambiTarget(model, prior=prior)
     if pymc is not None and model is None:
         model = pymc.Model.get_context(error_if_none=False)
     if pymc is None or not isinstance(model, pymc.Model):
         given = "No model was given" if model is None else f"Got {type(model).__name__}"
         raise TypeError(
-            f"{given}: sample needs a bayesboot.Model, a Statistic or a pymc.Model, or must be "
-            "called inside 'with pm.Model():'."
+            f"{given}: sample needs a bayesboot.Model, a Statistic, a pymc.Model or a "
+            "bambi.Model, or must be called inside 'with pm.Model():'."
         )
     from bayesboot._pymc.bootstrap import PyMCTarget
 
@@ -439,6 +444,7 @@ def linearize(prepared: Prepared, weights: Weights) -> Linearization:
         term_quantity=np.arange(m * len(levels)),
         term_level=np.repeat(np.arange(len(levels)), m),
         term_gradient=joined("gradient"),
+        quartiles=np.full((m * len(levels), 2), np.nan),
     )
 
 
@@ -468,6 +474,8 @@ def assemble(
     if calibrated:
         names = {"calibrated_values": "posterior", "values": "raw_posterior"}
     posteriors: dict[str, dict[str, xr.Variable]] = {key: {} for key in names if key in arrays}
+    shown = arrays["calibrated_values" if calibrated else "values"].swapaxes(0, 1)
+    tables = replace(tables, quartiles=np.concatenate([quartiles(part) for part in shown]))
     fit, first = {}, 0
     for variable in prepared.variables:
         part, layout = slice(first, first + variable.size), (variable.dims, variable.shape)

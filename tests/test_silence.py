@@ -30,7 +30,7 @@ def test_overlapping_fits_leave_the_filters_as_they_were():
                 entered.set()
                 assert awaited.wait(30)
                 warnings.warn("from a trial point", stacklevel=1)
-            return a * np.exp(-k * np.asarray(x))
+            return a * np.exp(-k * x[:])
 
         return bb.Model(curve, decay_data(15), start=DECAY_START)
 

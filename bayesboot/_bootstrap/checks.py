@@ -148,7 +148,7 @@ def _examine_levels(
         ratio = special.stdtrit(tables.dof, 0.975) / z / tables.tau
         return np.tile(ratio[:, None], free.sum())
     ratios = np.ones((len(prepared.levels), free.sum()))
-    gradient = tables.term_gradient.reshape(len(prepared.levels), free.size, -1)
+    gradient = np.nan_to_num(tables.term_gradient).reshape(len(prepared.levels), free.size, -1)
     for levels in tables.alike(range(len(prepared.levels))):
         sandwich = tables.sandwich(levels)
         variances = sandwich.variances(gradient[levels][:, free, : tables.jacobian.shape[1]])
@@ -156,7 +156,8 @@ def _examine_levels(
         high, units = sandwich.leverage > limit, prepared.levels[levels[0]].units
         if has_known_noise(prepared.settings, tables) and units.of_row is None:
             counts = prepared.settings["family"] != "normal"
-            dispersion = sandwich.of_scatter().variance.clip(min=1) if counts else 1.0
+            scatters = counts and (units.outcomes is not None or prepared.calibrator is None)
+            dispersion = sandwich.of_scatter().variance.clip(min=1) if scatters else 1.0
             raw = (
                 1.0 if units.outcomes is not None else divide(variances.raw, variances.classical, 1)
             )

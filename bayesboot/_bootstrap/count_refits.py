@@ -33,23 +33,36 @@ class CountRefits:
 
     @classmethod
     def of(cls, fits: Fits, sandwich: Sandwich, engine: str, seed: int) -> "CountRefits":
-        """The dispersion is never below 1. Its excess falls on the rows that scatter."""
-        problem, rows = (
-            fits.given,
-            Sandwich(sandwich.basis, sandwich.residual, 1.0, np.inf).of_scatter(),
-        )
+        """For the fits of a regression."""
+        problem = fits.given
+        rows = Sandwich(sandwich.basis, sandwich.residual, 1.0, np.inf).of_scatter()
         mean = problem.mean(fits.optima.theta).clip(*problem.family.support)
-        scatter = ResponseNoise.of(rows, mean, problem.columns)
+        refitter = Refitter.at(fits, engine)
+        return cls.about(refitter, problem.y, mean, problem.precision, problem.columns, rows, seed)
+
+    @classmethod
+    def about(
+        cls,
+        refitter: Refitter,
+        y: Array,
+        mean: Array,
+        trials: Array | None,
+        columns: Array,
+        rows: Sandwich,
+        seed: int,
+    ) -> "CountRefits":
+        """The dispersion of `rows` is never below 1. Its excess falls on the rows that scatter."""
+        scatter = ResponseNoise.of(rows, mean, columns)
         assert scatter.by_row is not None
         # Most rows of few counts lie near their mean by chance, so none gets less than the average.
         variances = np.maximum(scatter.by_row**2, rows.variance[..., None])
         excess = variances * (1 - divide(1, rows.variance, 1)).clip(min=0)[..., None]
         expected = mean[:, None]
-        if (trials := problem.precision) is not None:
+        if trials is not None:
             expected = np.stack([mean, 1 - mean], axis=1) * trials[:, None]
             excess *= trials[:, None] > 1.5  # a single trial cannot scatter more
-        parts = rows.row_leverage, excess, scatter.chances, fits.optima.dof
-        return cls(Refitter.at(fits, engine), problem.y, expected, *parts, seed)
+        parts = rows.row_leverage, excess, scatter.chances, rows.dof[..., 0]
+        return cls(refitter, y, expected, *parts, seed)
 
     def _counts(self, rng: np.random.Generator, size: int, d: int) -> Array:
         shape = self.chances[d, :-1].searchsorted(rng.random(size))

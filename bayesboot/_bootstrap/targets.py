@@ -108,6 +108,7 @@ class Prepared:
     threaded: bool  # whether refits release the interpreter and can share an object
     notes: list[Finding] = field(default_factory=list)  # warnings about the model as a whole
     averaging: bool = False  # a statistic that only the weights' ratios affect
+    raw_may_serve: bool = True  # as calibrated draws, given enough rows
     by: str | None = None  # the dimension of the levels
     failures: dict[Any, str] = field(default_factory=dict)  # levels that have no fit, and why
     calibrator: Callable[[Sandwich, int], Calibrator] | None = None  # a likelihood's, from a seed
@@ -222,7 +223,7 @@ def calibrator(
     sandwich = None if statistic else tables.sandwich(levels)
     # The raw draws of a known noise, or of neighbours, rest on other assumptions.
     alike = batch.serial is None and not (batch.fits and batch.fits.given.known_noise)
-    if alike and needs_no_calibration(tables, levels, sandwich):
+    if alike and prepared.raw_may_serve and needs_no_calibration(tables, levels, sandwich):
         return None
     if sandwich is None:
         return InflatedRefits(replace(batch.refit, tolerant=True), InflatedWeights(seed, scheme))

@@ -120,6 +120,12 @@ APPROXIMATE = Kind(
     "without calibrate=False, and derive again.",
 )
 FEW_DRAWS = Kind("few_draws", "{count} draws are too few for a {percent:g}% interval; draw more.")
+EDITED_DRAWS = Kind(
+    "edited_draws",
+    "The draws of {names} were changed after sampling, so their estimate and calibration no longer "
+    "hold. What depends on them is taken from the draws as they stand: medians and plain "
+    "quantiles. To change units and keep both, use bayesboot.derive.",
+)
 FOREIGN_VARIABLE = Kind(
     "foreign_variable", "{names} did not come from bayesboot.derive and stay as they are."
 )

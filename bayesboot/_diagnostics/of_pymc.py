@@ -2,6 +2,11 @@
 
 from bayesboot._diagnostics.warning import Kind
 
+_FOR_HIERARCHIES = (
+    "For a hierarchical model use pm.sample; or leave out the group effects and pass cluster=; or "
+    "fit each group with by= and summarise them with bb.population."
+)
+
 NO_EFFECT = Kind(
     "no_effect",
     "The density has no slope or curvature in {names}, which the data reach only through a step, "
@@ -18,7 +23,7 @@ COLLAPSED_SCALE = Kind(
     "collapsed_scale",
     "The hierarchical scale {names} collapses to zero at the mode, which pools its groups "
     "completely. The mode is no good summary of this posterior, and the draws are far too narrow. "
-    "Use pm.sample, or fix the scale.",
+    + _FOR_HIERARCHIES,
 )
 MODE_ON_BOUNDARY = Kind(
     "mode_on_boundary",
@@ -45,8 +50,24 @@ UNCONFIRMED_MODE = Kind(
 PRIOR_LED = Kind(
     "prior_led",
     "Priors, more than the data, determine {names}, as they do the upper level of a hierarchical "
-    "model. A prior takes no weight, so the mode is no good summary there: draws have as little "
-    "as {spread:.0%} of the posterior's spread. Use pm.sample for these, or wider priors.",
+    "model. A prior takes no weight, so raw draws have as little as {spread:.0%} of the "
+    "posterior's spread. Use pm.sample for these, or wider priors.",
+)
+PRIOR_LED_INTERVAL = Kind(
+    "prior_led",
+    "Priors, more than the data, determine {names}. Their calibrated intervals take that part of "
+    "their spread from the priors, and any other interval is too narrow. " + _FOR_HIERARCHIES,
+)
+HIERARCHICAL = Kind(
+    "hierarchical",
+    "The mode of a hierarchical model is no summary of it, and reweighting its rows does not "
+    "determine {names}. Their draws are too narrow; where they mean nothing, the calibrated "
+    "interval is the whole range. " + _FOR_HIERARCHIES,
+)
+CENTRED_INTERCEPT = Kind(
+    "centred_intercept",
+    "This looks like the PyMC model inside a Bambi model, which has centred its predictors: "
+    "{names} is then the intercept at their means, not at zero. Pass the Bambi model itself.",
 )
 UNMOVED_BY_WEIGHTS = Kind(
     "unmoved_by_weights",
@@ -55,9 +76,9 @@ UNMOVED_BY_WEIGHTS = Kind(
 )
 UNWEIGHTED_POTENTIAL = Kind(
     "unweighted_potential",
-    "The Potential {names} takes no weight: it is the same penalty in every draw, also with "
-    "prior=False. If it holds the likelihood of some data, the draws miss their noise; write that "
-    "as a pm.CustomDist with observed=.",
+    "The Potential {names} takes no weight: it is the same penalty in every raw draw. If it holds "
+    "the likelihood of some data, raw draws miss their noise and calibrated ones only approximate "
+    "it; write that as pm.Censored or pm.CustomDist, with observed=.",
 )
 DETERMINISTIC_NOT_FINITE = Kind(
     "deterministic_not_finite",

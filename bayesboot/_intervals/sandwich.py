@@ -163,7 +163,8 @@ class Sandwich:
 
     def of_scatter(self) -> "Sandwich":
         """The same fits with the variance that their residuals show, in place of a known one."""
-        dof = self.residual.shape[-1] - self.basis.rank
+        rows = self.residual.shape[-1] if self.unit is None else (self.unit >= 0).sum()
+        dof = np.maximum(rows - self.basis.rank, 1)
         variance = (self.residual**2).sum(-1) / dof
         return Sandwich(self.basis, self.residual, variance, dof, self.unit, self.stratum)
 

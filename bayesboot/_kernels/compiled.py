@@ -83,7 +83,7 @@ def sums(
     q *= slopes
     out = np.empty(size), np.empty((q, size)), np.empty((q, q, size))
     with released(size * data[2].shape[1]):
-        kernel(numbers, np.require(theta, requirements="CW"), *data, *out)
+        kernel(numbers, np.require(theta, requirements=["C", "W"]), *data, *out)
     return out
 
 

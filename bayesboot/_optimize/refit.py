@@ -142,11 +142,15 @@ class Refitter:
 
     def with_trials(self, totals: Array, sets: Array, *, noisy: bool = False) -> dict[str, Array]:
         """Refit binomial `sets` to the successes and then the failures (sets, draws, 2n)."""
-        assert isinstance(self.loss, _RegressionLoss)
-        problem, owner = self.loss.problem, np.repeat(sets, totals.shape[1])
-        successes, failures = np.hsplit(totals.reshape(owner.size, -1), 2)
-        trials, y, root = successes + failures, problem.y[owner], problem.root_precision[owner]
-        draws = Draws(sets, owner, trials / root**2, (divide(successes, trials, y) - y) * root)
+        owner = np.repeat(sets, totals.shape[1])
+        draws = Draws(sets, owner, totals.reshape(owner.size, -1))
+        if isinstance(self.loss, _RegressionLoss):  # any other loss takes the totals as they are
+            problem, (successes, failures) = (
+                self.loss.problem,
+                np.hsplit(np.asarray(draws.weights), 2),
+            )
+            trials, y, root = successes + failures, problem.y[owner], problem.root_precision[owner]
+            draws = Draws(sets, owner, trials / root**2, (divide(successes, trials, y) - y) * root)
         return self._refit(draws, self.noisy_rules(totals.shape[1]) if noisy else self.rules)
 
     def _refit(self, draws: Draws, rules: Rules) -> dict[str, Array]:

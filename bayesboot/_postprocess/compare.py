@@ -14,7 +14,7 @@ from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import quoted, warn
 from bayesboot._intervals.methods import percentile
 from bayesboot._postprocess.interval import interval_inputs
-from bayesboot._postprocess.residuals import curve_is_wrong, noise_is_unequal
+from bayesboot._postprocess.residuals import curve_is_wrong, dispersions, noise_is_unequal
 from bayesboot._results.container import SAMPLE_DIMS, Result, unpack
 from bayesboot._results.record import Record, flat_draws, is_bootstrap, scalar_labels, select
 
@@ -177,9 +177,8 @@ def _note(
     ours = bootstraps[0]
     theirs = pair[name if ours == first else first]
     wider = float(divide(pair[ours]["sd"], theirs["sd"], np.inf))
-    return "suggests " + "; or ".join(
-        explainers[ours].causes(label, abs(shift), wider, theirs["sd"])
-    )
+    causes = explainers[ours].causes(label, abs(shift), wider, theirs["sd"])
+    return "suggests " + "; or ".join(causes) if causes else "differs, for no cause that is evident"
 
 
 def _are_rivals(a: Record, b: Record) -> bool:
@@ -222,26 +221,33 @@ class _Explainer:
             "unequal noise, which the residuals show: trust the bootstrap": noise_is_unequal,
             "a wrong curve, as the residuals have a trend": curve_is_wrong,
         }
-        return [text for text, test in tests.items() if self.least_squares and test(self.record)]
+        found = [text for text, test in tests.items() if self.least_squares and test(self.record)]
+        settings = self.record.settings
+        counts = settings.get("counts") or settings.get("family") in ("binomial", "poisson")
+        if counts and (dispersion := dispersions(self.record).max()) > 1:
+            excess = f"{dispersion:.3g} times the likelihood's variance"
+            return [f"overdispersion, {excess}: trust the bootstrap"]
+        return found
 
     def causes(self, label: str, shift: float, wider: float, their_sd: float) -> list[str]:
         """The likely causes, where the bootstrap is `wider` times as wide as the posterior."""
+        settings = self.record.settings
+        if label in settings.get("prior_led", []):
+            if settings["hierarchical"]:
+                return ["a hierarchical model, which its mode does not summarise: trust NUTS"]
+            return ["a variable that its prior determines, which takes no weight: trust NUTS"]
         growth, classical, is_noise = self._sizes.get(label, (1.0, 0.0, False))
         few, causes = growth > 1.1, []
         if their_sd < 0.75 * classical or shift > (2 if few else 0.75):
             causes.append("a strong prior, or another model")
         if not 1 / _WIDER <= wider <= _WIDER:
-            if self.record.settings["cluster"] is not None:
+            if settings["cluster"] is not None:
                 causes.append("dependence within clusters, which the bootstrap allows for")
             causes += self._misfits
             if is_noise and wider > 1 and not few:
                 causes.append("noise with heavier tails than the normal")
         if few and not self.record.calibrated and wider < 1:
             causes.append("few rows, for which raw draws are too narrow: use calibrate")
-        elif few and not causes:
+        elif few and not causes and (self.record.calibrated or wider <= _WIDER):
             causes.append("few rows, which leave the bootstrap unsure of the noise")
-        if causes:
-            return causes
-        if shift > _SHIFTED:
-            return ["a strong prior, or a skewed posterior"]
-        return ["noise unlike the likelihood's (unequal noise, overdispersion), or a wrong curve"]
+        return causes

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayesboot._arguments import check_choice, check_direction, check_prob
 from bayesboot._arrays import Array, divide
-from bayesboot._diagnostics import of_draws
+from bayesboot._diagnostics import of_draws, of_pymc
 from bayesboot._diagnostics.warning import Finding, quoted, warn
 from bayesboot._intervals.methods import (
     FAILED_SHARE,
@@ -19,6 +19,7 @@ from bayesboot._intervals.methods import (
     distorted,
     joint_level,
     limits,
+    percentile,
     recycled_pivot,
 )
 from bayesboot._intervals.sandwich import Variances
@@ -37,7 +38,7 @@ from bayesboot._results.record import (
     select,
     with_flat_draws,
 )
-from bayesboot._results.sampled import open_draws
+from bayesboot._results.sampled import open_record
 
 _HIDDEN_SHARE = 0.01  # of a variance that rows of leverage 1 may hide without a warning
 _FAILED_RAW_SHARE = 0.001  # of raw draws; fewer do not reach the end of a 99% interval
@@ -90,8 +91,12 @@ def cautions(record: Record, scalars: Scalars, inputs: IntervalInputs) -> list[F
     )
     known = has_known_noise(record.settings, record.tables) and record.settings["cluster"] is None
     hidden = (variances.hidden > _HIDDEN_SHARE * variances.adjusted) & (not known)
+    led = np.isin(labels, record.settings.get("prior_led", []))
+    hierarchical = record.settings.get("hierarchical", False)
     kinds = [
-        (of_draws.UNDETERMINED, flat),
+        (of_pymc.HIERARCHICAL, (flat | led) & hierarchical),
+        (of_pymc.PRIOR_LED_INTERVAL, led & (not hierarchical)),
+        (of_draws.UNDETERMINED, flat & (not hierarchical)),
         (of_draws.IDENTICAL_DRAWS, identical),
         (of_draws.EXACT_INTERVAL, exact),
         (of_draws.ONE_SIDED, bound & ~flat),
@@ -175,7 +180,7 @@ def interval(
     b1      0.19   0.15   0.23
     """
     prob, method = check_prob(prob), check_choice("method", method, METHODS)
-    record = open_draws(idata, extended_only=True)
+    record = open_record(idata, extended_only=True)
     group = _group(record, var_names, group)
     if simultaneous and method not in ("calibrated", "percentile"):
         raise ValueError("simultaneous=True needs method='calibrated' or 'percentile'.")
@@ -190,9 +195,13 @@ def interval(
         )
     if method == "calibrated" and record.groups[group].attrs.get("kind") == "response":
         method = "percentile"
-    known = [name for name in names if record.knows(name, group) or method not in OF_DRAWS]
-    tables, calibrated = [], method == "calibrated"
+    # Whatever was computed from edited draws has no estimate either.
+    plain = method in OF_DRAWS or bool(record.edited)
+    known = [name for name in names if record.knows(name, group) or not plain]
+    calibrated = method == "calibrated"
     messages = ensure_calibrated(record) if calibrated else []
+    if record.edited and known != names:
+        messages.append(of_draws.EDITED_DRAWS(names=record.edited))
     if known:
         scalars = record.scalars(known, group)
         draws = record.calibrated_draws(known, group) if calibrated else None
@@ -205,16 +214,18 @@ def interval(
     level = prob
     if simultaneous:
         shown = [flat_draws(record.groups[group][name]) for name in names]
-        level = joint_level(
-            np.concatenate(shown) if method in OF_DRAWS else np.asarray(draws), prob
-        )
-    if method in OF_DRAWS:
-        for name in names:
-            variable = record.groups[group][name]
+        own = method in OF_DRAWS or known != names
+        level = joint_level(np.concatenate(shown) if own else np.asarray(draws), prob)
+    tables, labels = [], []
+    for name in names:
+        variable = record.groups[group][name]
+        labels += scalar_labels(variable)
+        if method in OF_DRAWS or name not in known:
             ordered = np.sort(flat_draws(variable), axis=-1)
             centre = record.estimate(name, group) if name in known else np.median(ordered, -1)
-            tables.append(_table(scalar_labels(variable), centre, OF_DRAWS[method](ordered, level)))
-    else:
+            ends = OF_DRAWS.get(method, percentile)(ordered, level)
+            tables.append(_table(scalar_labels(variable), centre, ends))
+    if known and method not in OF_DRAWS:
         if method == "bca" and (lacking := np.isnan(inputs.variances.third)).any():
             raise ValueError(
                 f"BCa needs {quoted(np.array(scalars.labels)[lacking])} with each row left out in "
@@ -225,7 +236,8 @@ def interval(
     if method != "wald" and count * (1 - prob) < 2:
         messages.append(of_draws.FEW_DRAWS(count=count, percent=100 * prob))
     warn(*messages)
-    return legible(pd.concat(tables))
+    table = pd.concat(tables)
+    return legible(table.loc[labels] if record.edited else table)
 
 
 def _table(labels: list[str], estimate: np.ndarray, ends: np.ndarray) -> pd.DataFrame:
@@ -271,11 +283,15 @@ def calibrate(idata: Result) -> Result:
     for group, twin in twins.items():
         if twin is not None and not shown:
             raw = record.raw(group)
-            record.store(group, raw, raw.assign({k: twin[k] for k in raw.data_vars if k in twin}))
+            record.store(
+                group, raw, raw.assign({k: twin[k] for k in twin if record.knows(str(k), group)})
+            )
     names = [str(name) for name in record.groups["posterior"].data_vars]
-    if foreign := [name for name in names if not record.knows(name)]:
+    if record.edited:
+        messages.append(of_draws.EDITED_DRAWS(names=record.edited))
+    if foreign := [name for name in names if not record.knows(name) and name not in record.edited]:
         messages.append(of_draws.FOREIGN_VARIABLE(names=foreign))
-    if known := [name for name in names if name not in foreign]:
+    if known := [name for name in names if record.knows(name)]:
         scalars = record.scalars(known)
         inputs = interval_inputs(record, scalars)
         messages += cautions(record, scalars, inputs)

@@ -121,7 +121,11 @@ class _Coordinates:
         self.bounds = np.full((2, *tables.step.shape), np.nan)
         self.raw = np.full((*tables.step.shape, self.size), np.nan)
         self.moves, self.refitted = np.zeros(self.raw.shape), np.zeros(tables.rows.size, bool)
-        names = [k for k in (*record.settings["parameters"], record.settings["noise"]) if k in raw]
+        names = [
+            k
+            for k in (*record.settings["parameters"], record.settings["noise"])
+            if k and record.knows(k)
+        ]
         if names:
             own = record.scalars(names)
             place, which = (own.terms.level, own.terms.gradient.argmax(1)), own.terms.quantity

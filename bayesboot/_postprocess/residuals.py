@@ -18,7 +18,8 @@ def _fits(record: Record) -> list[tuple[Array, Array]]:
 def dispersions(record: Record) -> Array:
     """Of each fit of counts: Pearson's, where it is plainly above 1, and otherwise 1."""
     pearson = np.array([residual @ residual for _, residual in _fits(record)])
-    dof = record.tables.rows - record.tables.rank
+    rows = record.tables.rows - (record.tables.unit < 0).sum()  # less those of a model's priors
+    dof = np.maximum(rows - record.tables.rank, 1)
     return np.where(special.chdtrc(dof, pearson) < _LEVEL, pearson / dof, 1.0)
 
 

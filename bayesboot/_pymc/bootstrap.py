@@ -1,26 +1,37 @@
 """A PyMC model as a target of `sample`: the weighted likelihood bootstrap."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesboot._arrays import Array, divide
-from bayesboot._bootstrap.targets import Batch, Level, Prepared, Request, Variable
+from bayesboot._bootstrap.streams import InflatedWeights
+from bayesboot._bootstrap.targets import (
+    Batch,
+    Calibrator,
+    InflatedRefits,
+    Level,
+    Prepared,
+    Request,
+    Variable,
+)
 from bayesboot._diagnostics import of_pymc
 from bayesboot._diagnostics.warning import Finding, quoted
+from bayesboot._intervals.sandwich import Sandwich
+from bayesboot._io.frame import Labels
 from bayesboot._optimize.refit import Draws, Evaluators, Refitter, anchor_at, rounding_floor
 from bayesboot._optimize.solver import Local, Rules, Solution, Status
 from bayesboot._pymc.density import MOST_ELEMENTS, Density, WeightedDensity, unit_scale
 from bayesboot._pymc.mode import Mode, covariance, find_mode
+from bayesboot._pymc.penalty import RandomPenalty, prior_led
 from bayesboot._pymc.program import Batched, Jacobian, uncompiled
-from bayesboot._pymc.reading import Labelling, read
-from bayesboot._pymc.working import WorkingModel, working_residuals
-from bayesboot._results.container import check_variable_name
+from bayesboot._pymc.reading import Graphs, Labelling, centred_intercepts, read, stored_name
+from bayesboot._pymc.working import WorkingModel, log_room, working_residuals
+from bayesboot._results.container import scalar_label
 
 _MISMATCH = 1.5  # between observed and expected information, beyond which the observed is used
-_LEAST_SHARE = 0.64  # of a variance that the data must supply: 80% of a standard deviation
-_UNMOVED = 1e-4  # of the posterior's variance: draws with 1% of its spread
 _ROUNDING = 1e-14  # an eigenvalue of a matrix with a unit diagonal
 _NEGLIGIBLE = 1e-3  # share of a curvature, within the error of differenced scores
 _FAINT = 1e-5  # share of the curvature given to rows that only carry scores
@@ -140,24 +151,6 @@ def working_rows(density: Density, mode: Mode) -> WorkingRows:
     return WorkingRows(jacobian, np.r_[residual, np.zeros(blank + len(rest))], row)
 
 
-def _unweighted_findings(density: Density, mode: Mode, working: WorkingRows) -> list[Finding]:
-    """Warn of variables that are held by something which the weights do not move."""
-    fixed = mode.held | mode.on_bound
-    inverse = covariance(mode.hessian, fixed)
-    variance, relevant = np.diag(inverse), ~fixed & ~mode.undetermined
-    penalty = density.penalty_curvature(mode.theta[:, None])[0]
-    share = 1 - divide(np.einsum("ij,jk,ik->i", inverse, penalty, inverse, optimize=True), variance)
-    notes = []
-    if (led := relevant & (share < _LEAST_SHARE)).any():
-        spread = np.sqrt(max(share[led].min(), 0))
-        notes.append(of_pymc.PRIOR_LED(names=density.names(led), spread=spread))
-    if not density.has_fisher:  # with Fisher rows, the warning about leverage says this
-        moved = (((working.jacobian * working.residual[:, None]) @ inverse) ** 2).sum(0)
-        if (still := relevant & ~led & (moved < _UNMOVED * variance)).any():
-            notes.append(of_pymc.UNMOVED_BY_WEIGHTS(names=density.names(still)))
-    return notes
-
-
 @dataclass(frozen=True)
 class _DensityLoss:
     """The `Loss` of a PyMC model. It holds no model, so it can be sent to a worker."""
@@ -166,22 +159,27 @@ class _DensityLoss:
     reported: Batched  # the posterior's scalars, from the coordinates
     estimate: Array  # their values at the mode
     working: WorkingRows
+    by_outcome: WeightedDensity | None  # for the weights of successes and failures
+    trials: Array
 
     def evaluators(self, draws: Draws) -> Evaluators:
         """A Hessian costs p gradients, so the approximation keeps the curvature of the start."""
         weights, (jacobian, _, row) = draws.weights, self.working
         assert weights is not None
-        of_rows = np.where(row >= 0, weights[:, row], 1.0)
+        density, of_rows = self.density, weights
+        if self.by_outcome is not None and weights.shape[1] > self.trials.size:
+            density, of_rows = self.by_outcome, divide(sum(np.hsplit(weights, 2)), self.trials)
+        of_rows = np.where(row >= 0, of_rows[:, row], 1.0)
         size = max(MOST_ELEMENTS // jacobian.size, 1)
         blocks = np.split(of_rows[:, None], range(size, len(weights), size))
         at_start = np.concatenate([(jacobian.T * w) @ jacobian for w in blocks]).transpose(1, 2, 0)
 
         def approximate(theta: Array, members: Array) -> Local:
-            return *self.density.slope(theta, weights[members]), at_start.take(members, axis=-1)
+            return *density.slope(theta, weights[members]), at_start.take(members, axis=-1)
 
         def exact(theta: Array, members: Array) -> Local:
             own = weights[members]
-            return *self.density.slope(theta, own), self.density.hessian(theta, own)
+            return *density.slope(theta, own), density.hessian(theta, own)
 
         return Evaluators(exact, approximate=approximate)
 
@@ -200,14 +198,20 @@ class PyMCTarget:
         self.prior = prior
         with uncompiled():
             self.graphs = read(model, prior)
+            self.labelling = Labelling(model, self.graphs.observed)
+            self.notes = self.choose_reported(self.graphs, self.labelling)
             values = self.graphs.at_start(list(self.graphs.reported.values()))
         self.shapes = {k: v.shape for k, v in zip(self.graphs.reported, values, strict=True)}
-        for name in self.shapes:
-            check_variable_name(name, "A variable")
-        self.labelling = Labelling(model, self.graphs.observed)
-        self.labels, self.rows = self.labelling.labels, self.labelling.rows
-        self.n_rows = int(self.labelling.first[-1])
+        self.rows, self.n_rows = self.labelling.rows, int(self.labelling.first[-1])
         self.n_scalars = sum(value.size for value in values)
+
+    def choose_reported(self, graphs: Graphs, labelling: Labelling) -> list[Finding]:
+        """Settle the variables of the result, and warn of any that are not what they seem."""
+        return centred_intercepts(labelling.model, graphs)
+
+    def labels(self, spec: Any, role: str) -> Labels:
+        """See `Target`."""
+        return self.labelling.labels(spec, role)
 
     def prepare(self, request: Request) -> Prepared:
         """Find the mode, and linearise there."""
@@ -236,10 +240,21 @@ class PyMCTarget:
         report = Batched(graphs.inputs, outputs, width)
         estimate = report(mode.theta[None])[0]
         slopes = Jacobian(graphs.inputs, outputs, width)(mode.theta[None])[0].T
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+        variables = [self._variable(name, density) for name in names]
+        reached = [graphs.reaching([output]) for output in outputs]
+        inputs = [own for own, v in zip(reached, variables, strict=True) for _ in range(v.size)]
+        led = prior_led(density, mode, working.jacobian * working.residual[:, None], slopes, inputs)
+
+        by_trial = request.drawn and units.of_row is None
+        binomial = by_trial and all(v.trials is not None for v in graphs.observed)
+        if grouped := by_trial and bool(density.trials.max() > 1):
+            outcomes = np.r_[density.successes, density.trials - density.successes]
+            units = replace(units, outcomes=np.rint(outcomes).astype(np.int64))
         scale = unit_scale(mode.information)
         of_row = np.arange(self.n_rows) if units.of_row is None else units.of_row
         level = Level(
-            *(None, units, estimate, np.nan_to_num(slopes, posinf=0, neginf=0)),
+            *(None, units, estimate, np.where(led.unknown[:, None], np.nan, slopes)),
             jacobian=working.jacobian,
             residual=working.residual,
             unit=np.where(working.row >= 0, of_row[working.row], -1),
@@ -248,50 +263,76 @@ class PyMCTarget:
             rank=int((~mode.held).sum()),
             variance=1.0,
             dof=np.inf,
-            notes=mode_notes + _unweighted_findings(density, mode, working),
+            notes=mode_notes + led.notes,
         )
-        loss = _DensityLoss(density.weighted, report, estimate, working)
+        by_outcome = density.by_outcome if grouped or binomial else None
+        loss = _DensityLoss(density.weighted, report, estimate, working, by_outcome, density.trials)
         refit = Refitter(loss, mode.theta[:, None], _rules(density, mode), density.kinked)
         fitting = min(MOST_ELEMENTS // (2 * width), MOST_ELEMENTS // scale.size**2)
-        notes = []
+        notes = list(self.notes)
         if left_out := [name for name in graphs.reported if name not in names]:
             notes.append(of_pymc.DETERMINISTIC_NOT_FINITE(names=left_out))
         if graphs.potentials:
             notes.append(of_pymc.UNWEIGHTED_POTENTIAL(names=list(graphs.potentials)))
-        coords = [self.labelling.coords(name, self.shapes[name]) for name in names]
+        each = (self.labelling.coords(name, self.shapes[name]) for name in names)
+        coords = {dim: labels for some in each for dim, labels in some.items()}
         groups = self.labelling.groups()
         columns = (v.values.ravel() for v in groups["constant_data"].data_vars.values())
         predictors = [c for c in columns if c.size == self.n_rows and c.dtype.kind == "f"]
         model = WorkingModel(
             *(density, mode, working.jacobian, working.residual, working.row >= 0),
-            *(units, predictors, refit),
+            *(units, predictors, refit, binomial),
         )
+
+        def calibrator(sandwich: Sandwich, seed: int) -> Calibrator:
+            if density.has_quantile:  # which is a statistic, with no curvature to linearise by
+                return InflatedRefits(refit, InflatedWeights(seed, None))
+            refits = model.calibrator(sandwich, seed)
+            root = _root(density.penalty_curvature(mode.theta[:, None])[0], scale)
+            if led.hierarchical or not root.size:
+                return refits
+            return RandomPenalty(refits, root, log_room(density, mode))
+
+        labels = [
+            scalar_label(v.name, cell)
+            for v in variables
+            for cell in itertools.product(*(coords[dim] for dim in v.dims))
+        ]
         return Prepared(
-            variables=[self._variable(name, density, mode) for name in names],
-            coords={dim: labels for some in coords for dim, labels in some.items()},
+            variables,
+            coords,
             levels=[level],
             batches=[Batch(refit, [0], int(np.clip(fitting, 1, _MOST_REFITS)))],
             groups=groups,
             settings={
                 "kind": "likelihood",
                 "model": "PyMC model of " + ", ".join(v.name for v in graphs.observed),
-                "parameters": [v.name for v in graphs.free],
+                "parameters": [stored_name(v.name) for v in graphs.free if v.name in names],
                 "noise": None,
                 "prior": self.prior,
                 "engine": "numpy",
+                "prior_led": list(itertools.compress(labels, led.named)),
+                "hierarchical": led.hierarchical,
+                "counts": all(v.family and v.family.counts for v in graphs.observed),
+                **({"family": "binomial"} if binomial else {}),
             },
             threaded=False,
             notes=notes,
-            calibrator=model.calibrator,
+            calibrator=calibrator,
+            raw_may_serve=not (grouped or led.named.any() or graphs.potentials),
         )
 
-    def _variable(self, name: str, density: Density, mode: Mode) -> Variable:
+    def _variable(self, name: str, density: Density) -> Variable:
         shape = self.shapes[name]
-        variable = Variable(name, self.labelling.dims(name, len(shape)), shape)
-        if not any(v.name == name and v.direct for v in self.graphs.free):
+        variable = Variable(stored_name(name), self.labelling.dims(name, len(shape)), shape)
+        if not any(
+            v.direct and v.input is self.graphs.reported[name]
+            for v in self.graphs.free
+            if v.name == name
+        ):
             return variable
         lower, upper = (
-            ends[density.of({name})].reshape(shape) for ends in (mode.lower, density.upper)
+            ends[density.of({name})].reshape(shape) for ends in (density.lower, density.upper)
         )
         return variable._replace(lower=lower, upper=upper)
 

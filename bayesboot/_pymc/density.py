@@ -1,14 +1,17 @@
 """A model's weighted negative log density and its curvatures, in the solver's layout."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from bayesboot._arrays import Array, divide
 from bayesboot._diagnostics.warning import quoted
 from bayesboot._pymc.program import NO_DERIVATIVE, Batched, Jacobian, gradient, operations
-from bayesboot._pymc.reading import Graphs, information_rows
+from bayesboot._pymc.reading import Graphs, Observed, information_rows
 
 _KINKS = {"Abs", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip"}
 _MOST_KINKED = 8  # coordinates; the solver holds each in turn, at the cost of two descents
@@ -21,6 +24,15 @@ class WeightedDensity:
 
     first: Batched
     second: Jacobian
+
+    @classmethod
+    def of(cls, loss: Any, inputs: list[Any], weights: list[Any], width: int) -> "WeightedDensity":
+        """From the graph of a loss, whose largest arrays have `width` elements for each draw."""
+        slopes = gradient(loss, inputs)
+        return cls(
+            Batched([*inputs, *weights], [loss, *slopes], width, derivatives=1),
+            Jacobian(inputs, slopes, width, weights, symmetric=True),
+        )
 
     def slope(self, theta: Array, weights: Array) -> tuple[Array, Array]:
         """The value and the gradient."""
@@ -48,6 +60,20 @@ def _positive(curvature: Array) -> Array:
     return curvature - 2 * flipped / outer
 
 
+def _weighted(weight: Any, logp: Any) -> Any:
+    return pt.switch(pt.eq(weight, 0), 0, weight * logp).sum()
+
+
+def _by_outcome(v: Observed, successes: Any, failures: Any) -> Any:
+    """The log likelihood, given the total weights of each row's successes and failures."""
+    if v.trials is None:
+        return _weighted(successes + failures, v.logp)
+    p = v.parameters[-1]
+    logs = rewrite_graph([pt.log(p), pt.log1p(-p)], include=("stabilize",))
+    invalid = pt.switch(pt.or_(pt.lt(p, 0), pt.gt(p, 1)), -np.inf, 0).sum()
+    return _weighted(successes, logs[0]) + _weighted(failures, logs[1]) + invalid
+
+
 class Density:
     """Everything that the search for a mode and its linearisation evaluate."""
 
@@ -58,6 +84,7 @@ class Density:
             for name in ("start", "lower", "upper")
         )
         self.owner = np.repeat([v.name for v in graphs.free], [v.start.size for v in graphs.free])
+        self.circular = self.of({v.name for v in graphs.free if v.circular})
         self.sizes = [int(np.prod(v.shape)) for v in observed]
         self.n_rows = sum(self.sizes)
         self.width = width = sum(v.data.size for v in observed) + self.start.size
@@ -66,7 +93,7 @@ class Density:
         penalty = -sum(unweighted, pt.constant(0.0, dtype="float64"))
         self.penalty = loss = penalty
         for w, v in zip(weights, observed, strict=True):
-            loss = loss - pt.switch(pt.eq(w, 0), 0, w * v.logp).sum()
+            loss = loss - _weighted(w, v.logp)
         try:
             slopes = gradient(loss, inputs)
         except NO_DERIVATIVE as problem:
@@ -83,10 +110,7 @@ class Density:
                 "Beta, Student t or negative binomial does, which PyTensor sums too slowly. Fix "
                 "the shape parameter, use a Weibull or LogNormal, or use pm.sample."
             )
-        self.weighted = WeightedDensity(
-            Batched([*inputs, *weights], [loss, *slopes], width, derivatives=1),
-            Jacobian(inputs, slopes, width, weights, symmetric=True),
-        )
+        self.weighted = WeightedDensity.of(loss, inputs, weights, width)
         logps = [v.logp for v in observed]
         self._terms = Batched(inputs, [penalty, *logps], width)
         self._scores = Jacobian(inputs, logps, width)
@@ -98,6 +122,10 @@ class Density:
         ]
         #: Whether every likelihood's Fisher information is known.
         self.has_fisher = all(v.family for v in observed)
+        #: Whether a likelihood has a kink at each observation, and no curvature between them.
+        self.has_quantile = any(
+            graphs.reaching([v.quantile]) for v in observed if v.quantile is not None
+        )
         if self.has_fisher:
             self._parameters = Batched(inputs, parameters, width)
             self._parameter_slopes = Jacobian(inputs, parameters, width)
@@ -105,6 +133,27 @@ class Density:
         bends += [node.inputs[0] for node in operations(parameters, "Switch")]
         #: The coordinates that move a kink.
         self.kinked = tuple(np.flatnonzero(self.of(graphs.reaching(bends)))[:_MOST_KINKED].tolist())
+
+    @cached_property
+    def trials(self) -> Array:
+        """Of each row: 1 unless it is binomial."""
+        parts = [np.ones(v.shape) if v.trials is None else v.trials for v in self.graphs.observed]
+        return np.concatenate([part.ravel() for part in parts])
+
+    @cached_property
+    def successes(self) -> Array:
+        """Of each row: 1 unless it is binomial."""
+        parts = [np.ones(v.shape) if v.trials is None else v.data for v in self.graphs.observed]
+        return np.concatenate([part.ravel() for part in parts])
+
+    @cached_property
+    def by_outcome(self) -> WeightedDensity:
+        """Its weights are the totals of each row's successes, and then those of its failures."""
+        observed, loss = self.graphs.observed, self.penalty
+        won, lost = ([pt.tensor(dtype="float64", shape=v.shape) for v in observed] for _ in "wl")
+        for v, successes, failures in zip(observed, won, lost, strict=True):
+            loss = loss - _by_outcome(v, successes, failures)
+        return WeightedDensity.of(loss, self.graphs.inputs, [*won, *lost], 2 * self.width)
 
     def of(self, names: set[str]) -> Array:
         """Which coordinates belong to some free variables."""
@@ -136,6 +185,14 @@ class Density:
     def penalty_curvature(self, theta: Array) -> Array:
         """The Hessians (B, p, p) of the priors and potentials."""
         return self._penalty(theta.T)
+
+    def prior_curvature(self, theta: Array) -> Array:
+        """The Hessians (B, p, p) of the priors alone."""
+        if not self.graphs.potentials:
+            return self.penalty_curvature(theta)
+        inputs = self.graphs.inputs
+        penalty = -sum(self.graphs.priors.values(), pt.constant(0.0, dtype="float64"))
+        return Jacobian(inputs, gradient(penalty, inputs), len(theta), symmetric=True)(theta.T)
 
     def fisher_rows(self, theta: Array) -> list[Array]:
         """For each observed variable, rows (B, p, k, n) of its information, if `has_fisher`."""

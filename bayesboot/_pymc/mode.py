@@ -12,7 +12,7 @@ from bayesboot._optimize.refit import rounding_floor
 from bayesboot._optimize.search import MultiStart
 from bayesboot._optimize.solver import Rules, Status, minimize, minimize_across_kinks, newton_step
 from bayesboot._pymc.density import Density, unit_scale
-from bayesboot._pymc.program import operations
+from bayesboot._pymc.program import Jacobian, operations
 
 _BUDGET = 4e5  # starts × rows × coordinates in a round, which bounds its time
 _FEWEST_STARTS, _MOST_STARTS = 4, 64  # in a round, whatever the budget allows
@@ -26,6 +26,10 @@ _FEWEST_AGREEING = 3  # starts (or 5% of all); fewer may have found their mode b
 _COLLAPSE = 1e-4  # of its initial value, at which a hierarchical scale is stopped
 _FLAT_FISHER, _FLAT_HESSIAN = 1e-13, 1e-10  # eigenvalues that are rounding; a Hessian has more
 _LEAST_LOADING = 1e-4  # on a flat direction, below which a coordinate takes no part in it
+
+
+def _wrapped(angle: Array) -> Array:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 class ModeSearch(MultiStart):
@@ -57,7 +61,8 @@ class ModeSearch(MultiStart):
         grown, share, span = np.exp(u), special.expit(u), self.upper - self.lower
         theta = [self.lower + span * share, self.lower + grown, self.upper - grown]
         slope = [span * share * special.expit(-u), grown, -grown]
-        return np.select(self.cases, theta, u), np.select(self.cases, slope, 1.0)
+        plain = np.where(self.density.circular[:, None], _wrapped(u), u)
+        return np.select(self.cases, theta, plain), np.select(self.cases, slope, 1.0)
 
     def _unbounded(self, theta: Array) -> Array:
         low, high = (np.log(d.clip(min=1e-300)) for d in (theta - self.lower, self.upper - theta))
@@ -227,8 +232,23 @@ def _hyperscales(density: Density) -> Array:
     return density.of(set().union(*parents)) & (density.lower == 0)
 
 
+def _refuse_quantile_regression(density: Density) -> None:
+    """The solver crosses a kink in one coordinate, but cannot follow one that several share."""
+    for v in (v for v in density.graphs.observed if v.quantile is not None):
+        point = density.start + np.where(density.start == 0, _COLLAPSE, 0)
+        slopes = Jacobian(density.graphs.inputs, [v.quantile], density.width)(point[None])[0]
+        if ((slopes != 0).sum(0) > 1).any():
+            raise FitError(
+                f"The likelihood of {v.name!r} is that of a quantile regression: it has a kink at "
+                "each observation, and its mode lies on several, where the bootstrap's Newton "
+                "steps cannot settle. Use pm.sample. For a robust fit, use a StudentT likelihood, "
+                "or bayesboot.Model(family='huber')."
+            )
+
+
 def find_mode(density: Density) -> tuple[Mode, list[Finding]]:
     """The highest mode found, and the warnings about it."""
+    _refuse_quantile_regression(density)
     hyper = _hyperscales(density)
     lower = np.where(hyper, _COLLAPSE * density.start, density.lower)
     found = ModeSearch(density, lower)
@@ -254,7 +274,7 @@ def find_mode(density: Density) -> tuple[Mode, list[Finding]]:
     # A plateau far below the best value seen is no answer, however flat it is.
     if not mode.sound or (len(tried) > 1 and mode.held.any() and not mode.on_bound[hyper].any()):
         raise FitError(_why_no_mode(density, tried[0]))
-    notes = _shape_findings(density, mode, hyper)
+    notes = _shape_findings(density, mode)
     if not mode.held.any() and not mode.on_bound[hyper].any():
         notes += _rival_findings(mode, found, ~collapsed)
     return mode, notes
@@ -291,10 +311,15 @@ def _why_no_mode(density: Density, mode: Mode) -> str:
     )
 
 
-def _shape_findings(density: Density, mode: Mode, hyper: Array) -> list[Finding]:
+def hierarchical_scales(density: Density, mode: Mode) -> tuple[Array, Array]:
+    """The coordinates that scale a vector of effects, and those of them that have collapsed."""
+    scales = _hyperscales(density) | (density.lower == 0) & density.of(_noncentred_scales(density))
+    return scales, scales & (mode.theta <= np.maximum(mode.lower, _COLLAPSE * density.start))
+
+
+def _shape_findings(density: Density, mode: Mode) -> list[Finding]:
     inert = mode.held & (np.diag(mode.information) == 0)
-    scales = hyper | ((density.lower == 0) & density.of(_noncentred_scales(density)))
-    collapsed = scales & (mode.theta <= mode.lower)
+    collapsed = hierarchical_scales(density, mode)[1]
     affected = [
         (of_pymc.NO_EFFECT, inert),
         (of_pymc.CONFOUNDED, mode.undetermined & ~inert),
@@ -307,7 +332,8 @@ def _shape_findings(density: Density, mode: Mode, hyper: Array) -> list[Finding]
 def _noncentred_scales(density: Density) -> set[str]:
     """The variables that multiply a vector of effects, as a non-centred scale does."""
     graphs, found = density.graphs, set()
-    vectors = {v.name for v in graphs.free if v.start.size > 1 and v.name in graphs.priors}
+    centred = (v for v in graphs.free if v.start.size > 1 and not v.start.any())
+    vectors = {v.name for v in centred if v.name in graphs.priors}
     for node in operations([v.logp for v in graphs.observed], "Mul"):
         reached = [graphs.reaching([operand]) for operand in node.inputs]
         if any(len(names) == 1 and names <= vectors for names in reached):
@@ -317,7 +343,9 @@ def _noncentred_scales(density: Density) -> set[str]:
 
 def _rival_findings(mode: Mode, found: ModeSearch, usable: Array) -> list[Finding]:
     errors = np.sqrt(np.diag(covariance(mode.information, mode.held)))
-    distance = divide(np.abs(found.theta - mode.theta[:, None]), errors[:, None])
+    away = found.theta - mode.theta[:, None]
+    away = np.where(found.density.circular[:, None], _wrapped(away), away)
+    distance = divide(np.abs(away), errors[:, None])
     gap = np.where(usable, found.value - mode.value, np.inf)
     apart, from_initial_point = distance.max(0) > 1, distance[:, 0].max() <= 1
 

@@ -13,8 +13,10 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 
 from bayesboot._arrays import Array
 from bayesboot._pymc.program import evaluate
@@ -190,8 +192,26 @@ class Gaussian:
         return (slopes * sd[scalars] / sd[given, None]).T, rest * sd[scalars]
 
 
+class _Shift(Op):
+    """Holds a transform's shift, which a variable takes as a parameter through this one's shape.
+
+    PyMC's graph of a model does not follow shapes, so it draws no arrow between independent priors.
+    """
+
+    __props__ = ()
+
+    def make_node(self, shift: Any) -> Apply:
+        return Apply(self, [shift], [pt.vector(dtype="float64")])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.zeros(1)
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+
 class Whitened(Transform):
-    """``bend(centre + (shift + spread * value) / slope)``; `shift` is the variable's parameter.
+    """``bend(centre + (shift + spread * value) / slope)``; `shift` comes from a `_Shift`.
 
     The bend is the identity, except within about `softness` of a bound, which it approaches
     exponentially. A logarithm would curve the straight valleys of parameters far from their bound.
@@ -221,7 +241,9 @@ class Whitened(Transform):
         return constant - sum(pt.softplus(-depth) for depth, _ in self._depths(t))
 
     def _shift(self, inputs: tuple[Any, ...]) -> Any:
-        return next(v for v in inputs if getattr(v, "dtype", "") == "float64")
+        # Breadth first, so this variable's comes before those of the variables that it follows.
+        found = walk(inputs, lambda v: v.owner.inputs if v.owner else None, bfs=True)
+        return next(v for v in found if v.owner and isinstance(v.owner.op, _Shift)).owner.inputs[0]
 
     def _straight(self, value: Any, inputs: tuple[Any, ...]) -> Any:
         return self.centre + (self._shift(inputs) + self.spread * value) / self.slope
@@ -259,7 +281,7 @@ def _whitened_variable(
     shape = np.shape(transform.spread)
     return pm.CustomDist(
         name,
-        shift,
+        _Shift()(shift).shape[0],
         dist=lambda shift, size: change_dist_size(
             prior.dist, shape if rv_size_is_none(size) else size
         ),

@@ -9,7 +9,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,6 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.scan.op import Scan
@@ -47,6 +47,19 @@ def uncompiled() -> Iterator[None]:
     """Keep PyTensor from starting a compiler for the constants that it folds."""
     with _PYTENSOR, pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
         yield
+
+
+@cache
+def internal(module: str, name: str) -> Any:
+    """A private function of PyMC or PyTensor that has no public equivalent."""
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError) as problem:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"bayesboot needs {module}.{name}, which {package} {import_module(package).__version__}"
+            f" does not have. Upgrade bayesboot, or install an earlier {package}."
+        ) from problem
 
 
 def _chain(join: Callable[[Any, Any], Any], *operands: Any) -> Any:
@@ -295,7 +308,7 @@ def _lift_node(node: Any, operands: list[Any]) -> Sequence[Any]:
     if not any(batched):
         return node.op.make_node(*operands).outputs
     try:
-        made = _vectorize_node(node.op, node, *operands)
+        made = internal("pytensor.graph.replace", "_vectorize_node")(node.op, node, *operands)
         results = getattr(made, "outputs", made)
     except NotImplementedError:
         return _Looped(node, batched).make_node(*operands).outputs

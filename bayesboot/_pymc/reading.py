@@ -4,6 +4,7 @@ A coordinate is a scalar of a free variable itself if its support is a fixed int
 mode can lie on a bound. Otherwise (a simplex, an ordered vector) it is PyMC's transformed value.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,10 +15,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import find_constants
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs_by_values
 from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -26,16 +27,19 @@ from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from bayesboot._arrays import Array
-from bayesboot._diagnostics.warning import listing, quoted, suggestion
+from bayesboot._diagnostics import of_pymc
+from bayesboot._diagnostics.warning import Finding, listing, quoted, suggestion
 from bayesboot._io.frame import Labels, as_labels, as_series
-from bayesboot._pymc.program import evaluate, split_inputs
-from bayesboot._results.container import scalar_label
+from bayesboot._pymc.program import evaluate, internal, split_inputs
+from bayesboot._results.container import SAMPLE_DIMS, scalar_label, storable
 
 _FIXED_SUPPORTS = {
     "LogTransform": (0.0, np.inf),
     "LogExpM1": (0.0, np.inf),
     "LogOddsTransform": (0.0, 1.0),
 }
+_BAMBI_ROWS = "__obs__"  # the dimension of the rows in a model that Bambi built
+_CENTRED = 1e-9  # of a column's largest value, within which its mean is rounding
 _MOST_NAMED = 8  # observations in a message
 _LARGE_NU, _LARGE_ALPHA = 1e3, 1e6  # beyond these a difference cancels, and its series is used
 
@@ -55,6 +59,7 @@ class Likelihood(NamedTuple):
     glm: bool = False  # its curvature in the mean does not depend on the shape of the noise
     location: int | None = None  # positions among the parameters
     scale: int | None = None
+    counts: bool = False  # its mean sets its variance, so the data can be overdispersed
 
 
 def _student(nu: Array, mu: Array, sigma: Array) -> list[list[Array | float]]:
@@ -119,12 +124,17 @@ _FAMILIES = {
         lambda graphs, at: [np.sqrt(at[0]) * pt.log(graphs[0])],
         lambda mu: mu,
         glm=True,
+        counts=True,
     ),
     pm.Bernoulli: Likelihood(
         lambda p: [[(p * (1 - p)) ** -0.5]], _binomial_links, lambda p: p, glm=True
     ),
     pm.Binomial: Likelihood(
-        lambda n, p: [[0, np.sqrt(n / (p * (1 - p)))]], _binomial_links, np.multiply, glm=True
+        lambda n, p: [[0, np.sqrt(n / (p * (1 - p)))]],
+        _binomial_links,
+        np.multiply,
+        glm=True,
+        counts=True,
     ),
     pm.StudentT: Likelihood(_student, _student_links, lambda nu, mu, sigma: mu, False, 1, 2),
     pm.Exponential: Likelihood(
@@ -135,6 +145,9 @@ _FAMILIES = {
         _negative_binomial, _negative_binomial_links, lambda n, p: n * (1 - p) / p
     ),
 }
+
+
+_QUANTILES = {pm.Laplace: 0, pm.AsymmetricLaplace: 2}  # the position of the location
 
 
 def family_of(rv: Any) -> Likelihood | None:
@@ -166,6 +179,7 @@ class Free(NamedTuple):
     lower: Array
     upper: Array
     direct: bool  # its coordinates are its own scalars
+    circular: bool  # an angle, whose coordinate may pass ±π
 
 
 class Observed(NamedTuple):
@@ -177,6 +191,8 @@ class Observed(NamedTuple):
     logp: Any
     family: Likelihood | None
     parameters: list[Any]  # of a known family
+    quantile: Any  # the location of a Laplace likelihood, which has a kink at each observation
+    trials: Array | None  # of each row, if the likelihood is binomial or Bernoulli
 
 
 @dataclass
@@ -215,7 +231,8 @@ def _is_random(graphs: Sequence[Any]) -> bool:
 
 def support(rv: Any, transform: Any = None) -> tuple[Array, Array] | None:
     """The interval that a transform maps to, by default the distribution's; None if not fixed."""
-    transform = transform or _default_transform(rv.owner.op, rv)
+    default = internal("pymc.distributions.transforms", "_default_transform")
+    transform = transform or default(rv.owner.op, rv)
     ends: Any = getattr(transform, "support", _FIXED_SUPPORTS.get(type(transform).__name__))
     if transform is None:
         ends = (-np.inf, np.inf)
@@ -254,6 +271,13 @@ def _refuse_unsupported(model: Any) -> None:
         )
     if batched := [v.name for v in model.observed_RVs if "Minibatch" in type(v.owner.op).__name__]:
         raise ValueError(f"{quoted(batched)} has total_size=. Give it all its rows instead.")
+    nodes = (v.owner for v in ancestors([*model.basic_RVs, *model.potentials]) if v.owner)
+    if any(type(node.op).__name__ == "DifferentialEquation" for node in nodes):
+        raise TypeError(
+            "pm.ode.DifferentialEquation is not supported: it solves for one draw at a time, in "
+            "Python. Write the rates as a bayesboot.ODE, for bayesboot.Model(ode=), or use "
+            "pm.sample."
+        )
 
 
 def _free(model: Any) -> tuple[list[Free], dict[Any, Any]]:
@@ -268,8 +292,10 @@ def _free(model: Any) -> tuple[list[Free], dict[Any, Any]]:
         transforms[rv] = transform if ends is None else None
         start = np.asarray(own if transforms[rv] is None else given[model.rvs_to_values[rv]], float)
         lower, upper = (np.broadcast_to(e, start.shape).ravel() for e in ends or (-np.inf, np.inf))
-        value = pt.tensor(rv.name, dtype=rv.dtype, shape=start.shape)
-        free.append(Free(rv.name, value, start.ravel(), lower, upper, transforms[rv] is None))
+        value = pt.tensor(dtype=rv.dtype, shape=start.shape)
+        value.name = rv.name  # given above, a name such as "half" would be taken for a dtype
+        kind = transforms[rv] is None, type(transform).__name__ == "CircularTransform"
+        free.append(Free(rv.name, value, start.ravel(), lower, upper, *kind))
     return free, transforms
 
 
@@ -305,10 +331,17 @@ def read(model: Any, prior: bool) -> Graphs:
     logps = transformed_conditional_logp(scored, jacobian=False, **mapping)
     terms = {("logp", rv.name): logp for rv, logp in zip(scored, logps, strict=True)}
     plain: dict[Any, Any] = {("potential", v.name): v for v in model.potentials}
-    plain |= {("value", v.name): v for v in (*model.free_RVs, *model.deterministics)}
     for rv in filter(family_of, model.observed_RVs):
         plain |= {(j, rv.name): v for j, v in enumerate(rv.owner.op.dist_params(rv.owner))}
+    for rv, (kind, position) in itertools.product(model.observed_RVs, _QUANTILES.items()):
+        if isinstance(rv.owner.op, kind):
+            plain["quantile", rv.name] = rv.owner.op.dist_params(rv.owner)[position]
     terms |= zip(plain, replace_rvs_by_values(list(plain.values()), **mapping), strict=True)
+    # Angles are reported unwrapped, so that their draws stay about the estimate.
+    angles = {rv: None for rv, v in zip(model.free_RVs, free, strict=True) if v.circular}
+    shown = [*model.free_RVs, *model.deterministics]
+    found = replace_rvs_by_values(shown, **mapping | {"rvs_to_transforms": transforms | angles})
+    terms |= {("value", v.name): graph for v, graph in zip(shown, found, strict=True)}
     terms = dict(zip(terms, _frozen(list(terms.values())), strict=True))
     if random := {name for (_, name), term in terms.items() if _is_random([term])}:
         raise ValueError(
@@ -328,8 +361,25 @@ def read(model: Any, prior: bool) -> Graphs:
         if not np.isfinite(data).all():
             raise ValueError(f"The data of {rv.name!r} are not all finite. Leave those rows out.")
         own = [t for (kind, name), t in terms.items() if name == rv.name and isinstance(kind, int)]
-        graphs.observed.append(Observed(rv.name, data, density.shape, logp, family_of(rv), own))
+        trials = np.ones(density.shape) if isinstance(rv.owner.op, pm.Bernoulli) else None
+        if isinstance(rv.owner.op, pm.Binomial) and not graphs.reaching(own[:1]):
+            trials = np.broadcast_to(graphs.at_start(own[:1])[0], density.shape).astype(float)
+        facts = family_of(rv), own, terms.get(("quantile", rv.name)), trials
+        observed = Observed(rv.name, data, density.shape, logp, *facts)
+        graphs.observed.append(observed)
     return graphs
+
+
+def centred_intercepts(model: Any, graphs: Graphs) -> list[Finding]:
+    """Warn if this is the PyMC model inside a Bambi model that centred its predictors."""
+    intercepts = [v.name for v in graphs.free if v.name.endswith("Intercept")]
+    if _BAMBI_ROWS not in model.coords or not intercepts:
+        return []
+    arrays = (v.data for v in ancestors(model.observed_RVs) if isinstance(v, Constant))
+    for design in (a for a in arrays if np.ndim(a) == 2 and a.dtype.kind == "f" and a.any()):
+        if (np.abs(design.mean(0)) <= _CENTRED * np.abs(design).max(0)).all():
+            return [of_pymc.CENTRED_INTERCEPT(names=intercepts)]
+    return []
 
 
 def _coordinate(values: Any) -> Array:
@@ -338,17 +388,24 @@ def _coordinate(values: Any) -> Array:
     return index.to_numpy() if plain else np.array([str(value) for value in values])
 
 
+def stored_name(name: str) -> str:
+    """A variable's name in the result: its own, unless netCDF or the result cannot hold that."""
+    stored = storable(name)
+    return name if name and name not in SAMPLE_DIMS and stored == f"{name}_" else stored
+
+
 class Labelling:
     """Names the axes and the observations of a model."""
 
     def __init__(self, model: Any, observed: list[Observed]) -> None:
         self.model, self.observed = model, observed
+        self.named_dims = dict(model.named_vars_to_dims)
         self.first = np.cumsum([0, *(np.prod(v.shape, dtype=int) for v in observed)])
 
     def dims(self, name: str, ndim: int) -> tuple[str, ...]:
         """The dimensions of a variable."""
-        given = [*self.model.named_vars_to_dims.get(name, ()), *[None] * ndim]
-        return tuple(given[i] or f"{name}_dim_{i}" for i in range(ndim))
+        given = [*self.named_dims.get(name, ()), *[None] * ndim]
+        return tuple(given[i] or f"{stored_name(name)}_dim_{i}" for i in range(ndim))
 
     def coords(self, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
         """The labels along each dimension of a variable."""
@@ -365,7 +422,8 @@ class Labelling:
 
     def _dataset(self, arrays: dict[str, Array]) -> xr.Dataset:
         coords = {d: c for k, a in arrays.items() for d, c in self.coords(k, a.shape).items()}
-        return xr.Dataset({k: (self.dims(k, a.ndim), a.copy()) for k, a in arrays.items()}, coords)
+        found = {stored_name(k): (self.dims(k, a.ndim), a.copy()) for k, a in arrays.items()}
+        return xr.Dataset(found, coords)
 
     def groups(self) -> dict[str, xr.Dataset]:
         """The observed and the constant data."""

@@ -14,6 +14,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from scipy import linalg, special
 
 from bayesboot._arrays import Array, divide
+from bayesboot._bootstrap.count_refits import CountRefits
 from bayesboot._bootstrap.streams import Units, calibration_words
 from bayesboot._intervals.calibration import ResponseNoise, t_scale
 from bayesboot._intervals.sandwich import Sandwich
@@ -21,7 +22,7 @@ from bayesboot._optimize.refit import Draws, Evaluators, Refitter
 from bayesboot._optimize.solver import Basis, Local, Solution
 from bayesboot._pymc.density import Density, WeightedDensity, unit_scale
 from bayesboot._pymc.mode import Mode, covariance
-from bayesboot._pymc.program import Batched, Jacobian, gradient, split_inputs, uncompiled
+from bayesboot._pymc.program import split_inputs, uncompiled
 
 _WORDS = 2**16  # the values of a random word
 _CLEAR = 1.5  # standard errors above its bound, from which a coordinate moves by factors
@@ -168,11 +169,17 @@ def working_residuals(rows: Array, scores: Array) -> Array:
     return divide(np.einsum("np,npk->nk", scores, inverse), lengths)
 
 
-def _linear(matrix: Array, density: Density, mode: Mode) -> Any:
-    """A matrix times θ less the mode, with a positive coordinate on a logarithmic scale."""
+def log_room(density: Density, mode: Mode) -> Array:
+    """How far above its bound each coordinate lies that moves by factors; infinite for the rest."""
     errors = np.sqrt(np.diag(covariance(mode.information, mode.held)).clip(min=0))
     room = mode.theta - density.lower
-    positive = np.isfinite(room) & np.isinf(density.upper) & (room > _CLEAR * errors)
+    return np.where(np.isinf(density.upper) & (room > _CLEAR * errors), room, np.inf)
+
+
+def _linear(matrix: Array, density: Density, mode: Mode) -> Any:
+    """A matrix times θ less the mode, with a positive coordinate on a logarithmic scale."""
+    room = log_room(density, mode)
+    positive = np.isfinite(room)
     room, total = np.where(positive, room, 1.0), 0.0
     for v in density.graphs.free:  # one by one, since joining graphs would not be batched
         own, shape = density.of({v.name}), v.input.type.shape
@@ -237,11 +244,26 @@ class WorkingModel:
     units: Units
     predictors: list[Array]  # along which the noise may grow
     refitter: Refitter  # of the raw draws
+    binomial: bool  # whether the rows are counts of independent trials, which are drawn anew
 
-    def calibrator(self, sandwich: Sandwich, seed: int) -> WorkingRefits:
+    def calibrator(self, sandwich: Sandwich, seed: int) -> WorkingRefits | CountRefits:
         """Given the sandwich of the working rows."""
         with uncompiled():
-            return self._calibrator(sandwich, seed)
+            return (self._counts if self.binomial else self._calibrator)(sandwich, seed)
+
+    def _counts(self, sandwich: Sandwich, seed: int) -> CountRefits:
+        density, n = self.density, self.density.n_rows
+        graphs, left = density.graphs, sandwich.basis.left[:, :n]
+        chances = [pt.broadcast_to(v.parameters[-1], v.shape) for v in graphs.observed]
+        mean = np.concatenate([p.ravel() for p in graphs.at(self.mode.theta, chances)])[None]
+        dof = np.maximum(n - (left**2).sum((1, 2)), 1)
+        residual, trials = sandwich.residual[:, :n], density.trials[None]
+        rows = Sandwich(
+            sandwich.basis._replace(left=left), residual, (residual**2).sum(1) / dof, dof
+        )
+        columns = np.reshape(self.predictors, (-1, 1, n))
+        y = divide(density.successes, trials)
+        return CountRefits.about(self.refitter, y, mean, trials, columns, rows, seed)
 
     def _calibrator(self, sandwich: Sandwich, seed: int) -> WorkingRefits:
         density, mode, jacobian = self.density, self.mode, self.jacobian[self.weighted]
@@ -275,10 +297,6 @@ class WorkingModel:
             density.width + residual.size + scale.size * int(kept.sum()),
         )
         width += 0 if density.has_fisher else scale.size**2
-        slopes = gradient(loss, inputs)
-        squares = WeightedDensity(
-            Batched([*inputs, *added], [loss, *slopes], width, derivatives=1),
-            Jacobian(inputs, slopes, width, added, symmetric=True),
-        )
+        squares = WeightedDensity.of(loss, inputs, added, width)
         working = _WorkingLoss(squares, self.jacobian.T @ self.jacobian, self.refitter.loss)
         return WorkingRefits(replace(self.refitter, loss=working), noise, seed)

@@ -10,7 +10,8 @@ from __future__ import annotations
 import itertools
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ _DIMS = {
     "step": ("level", "coordinate"),
     **dict.fromkeys(("rows", "rank", "tau", "variance", "dof", "unit_dof"), ("level",)),
     **dict.fromkeys(("lower", "upper"), ("quantity",)),
+    "quartiles": ("quantity", "quartile"),
     **dict.fromkeys(("term_quantity", "term_level"), ("term",)),
     "term_gradient": ("term", "coordinate"),
 }
@@ -72,11 +74,14 @@ class Linearization:
     term_quantity: Array
     term_level: Array
     term_gradient: Array
+    quartiles: Array  # (m, 2), of the draws in ``posterior``, to tell if they are edited; or NaN
 
     @classmethod
     def read(cls, group: xr.Dataset) -> Linearization:
         """From a ``least_squares`` group."""
-        return cls(*(group.variables[PREFIX + field.name].values for field in fields(cls)))
+        found = {k: group.variables[PREFIX + k].values for k in _DIMS if PREFIX + k in group}
+        found.setdefault("quartiles", np.full((found["lower"].size, 2), np.nan))  # format 1
+        return cls(**found)
 
     def variables(self) -> dict[str, xr.Variable]:
         """For a ``least_squares`` group."""
@@ -89,6 +94,7 @@ class Linearization:
         """Register quantities, and return their numbers."""
         first = self.lower.size
         self.lower, self.upper = np.r_[self.lower, lower], np.r_[self.upper, upper]
+        self.quartiles = np.vstack([self.quartiles, np.full((lower.size, 2), np.nan)])
         self.term_quantity = np.r_[self.term_quantity, first + terms.quantity]
         self.term_level = np.r_[self.term_level, terms.level]
         self.term_gradient = np.concatenate([self.term_gradient, terms.gradient])
@@ -167,12 +173,15 @@ class Linearization:
 
 FORMAT = 2
 SETTINGS = "inference_library_settings"
+_MOST_SORTED = 1024  # draws for a quartile, which then shows a shift of 0.3 standard deviations
+_EDITED = 6  # standard errors of a share, which no selection of draws reaches by chance
+_ROUNDING = 1e-7  # of draws that were saved in single precision
 PREDICTIVE = ("predictions", "posterior_predictive")
 
 
 def has_known_noise(settings: dict[str, Any], tables: Linearization) -> bool:
-    """Whether a regression's variance came from its family or from `absolute_sigma`."""
-    return settings["kind"] == "least squares" and bool(np.isinf(tables.dof).all())
+    """Whether a fit's variance came from its family or from `absolute_sigma`."""
+    return "family" in settings and bool(np.isinf(tables.dof).all())
 
 
 def index_name(name: str, group: str = "posterior") -> str:
@@ -202,6 +211,23 @@ def with_flat_draws(variable: xr.DataArray, draws: Array) -> xr.DataArray:
     """The inverse of `flat_draws`."""
     moved = variable.transpose(..., *SAMPLE_DIMS)
     return moved.copy(data=draws.reshape(moved.shape)).transpose(*variable.dims)
+
+
+def quartiles(draws: Array) -> Array:
+    """The lower and upper quartiles (m, 2) of the first of some draws (m, S)."""
+    size = min(draws.shape[1], _MOST_SORTED)
+    return np.sort(draws[:, :size])[:, [size // 4, 3 * size // 4]]
+
+
+def _is_edited(draws: Array, stored: Array, sampled: int) -> bool:
+    """Whether draws (m, S) cannot be some of the `sampled` ones that had the `stored` quartiles."""
+    slack, size = _ROUNDING * np.abs(stored), min(sampled, _MOST_SORTED)
+    below = (draws[:, None] < (stored - slack)[..., None]).mean(-1)
+    above = (draws[:, None] > (stored + slack)[..., None]).mean(-1)
+    chance = _EDITED * np.sqrt(3 / 16 * (1 / size + 1 / draws.shape[1]))
+    return bool(
+        ((below > [0.25 + chance, 0.75 + chance]) | (above > [0.75 + chance, 0.25 + chance])).any()
+    )
 
 
 def select(names: str | Iterable[str] | None, known: Iterable[Any]) -> list[str]:
@@ -265,6 +291,24 @@ class Record:
         self.settings: dict[str, Any] = json.loads(self.fit.attrs[SETTINGS])
         self.tables = Linearization.read(self.fit)
         self.calibrated = "raw_posterior" in self.groups  # whether those draws are on show
+        #: The variables whose draws the user has changed, so that their estimate no longer holds.
+        self.edited: list[str] = []
+        sampled = self.settings["chains"] * self.settings["draws"]
+        self.edited = [
+            name
+            for name, (numbers, draws) in self._shown().items()
+            if draws.size and _is_edited(draws, self.tables.quartiles[numbers], sampled)
+        ]
+
+    def _shown(self) -> dict[str, tuple[Array, Array]]:
+        """The quantity numbers and the draws in ``posterior`` of each variable that is ours."""
+        found = {}
+        for name, variable in self.groups["posterior"].data_vars.items():
+            if self.knows(key := str(name)):
+                with suppress(KeyError, ValueError):  # relabelled, or given other dimensions
+                    numbers = self.aligned(index_name(key), variable).values.ravel()
+                    found[key] = numbers, flat_draws(variable)
+        return found
 
     def raw(self, group: str = "posterior") -> xr.Dataset:
         """The raw draws of a group."""
@@ -309,7 +353,8 @@ class Record:
 
     def knows(self, name: str, group: str = "posterior") -> bool:
         """Whether a variable has an estimate and a gradient."""
-        ours = group == "posterior" or self.groups[group].attrs.get("kind") == "mean"
+        ours = self.groups[group].attrs.get("kind") == "mean"
+        ours |= group == "posterior" and name not in self.edited
         return ours and index_name(name, group) in self.fit and name in self.raw(group)
 
     def aligned(self, stored: str, like: xr.DataArray) -> xr.DataArray:
@@ -326,6 +371,11 @@ class Record:
 
     def scalars(self, names: list[str], group: str = "posterior") -> Scalars:
         """The scalars of some variables, with their raw draws and gradients."""
+        if edited := [name for name in names if name in self.edited and group == "posterior"]:
+            raise ValueError(
+                f"The draws of {quoted(edited)} were changed after sampling, so their estimate no "
+                "longer holds. Pass the result as it was, and rescale with bayesboot.derive."
+            )
         if unknown := [name for name in names if not self.knows(name, group)]:
             raise ValueError(
                 f"There is no estimate of {quoted(unknown)}, which bayesboot did not make. Add "
@@ -369,6 +419,11 @@ class Record:
 
     def result(self) -> Result:
         """A new container, which shares nothing with the one that was opened."""
+        self.tables.quartiles = self.tables.quartiles.copy()
+        for numbers, draws in self._shown().values():
+            self.tables.quartiles[numbers] = quartiles(draws)
+        if self.format == FORMAT:
+            self.groups["least_squares"] = self.fit.assign(self.tables.variables())
         groups = {name: group.compute().copy(deep=True) for name, group in self.groups.items()}
         attrs = dict(self.attrs)
         for found in (attrs, *(group.attrs for group in groups.values())):

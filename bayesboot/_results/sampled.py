@@ -1,11 +1,23 @@
 """The draws of another sampler, such as NUTS, read like a result of our own."""
 
+import json
+
 import numpy as np
 import xarray as xr
 
 from bayesboot._arrays import Array
+from bayesboot._diagnostics import of_draws
+from bayesboot._diagnostics.warning import warn
 from bayesboot._results.container import SAMPLE_DIMS, Result, pack, unpack
-from bayesboot._results.record import Record, Scalars, Terms, flat_draws, scalar_labels
+from bayesboot._results.record import (
+    SETTINGS,
+    Record,
+    Scalars,
+    Terms,
+    flat_draws,
+    is_bootstrap,
+    scalar_labels,
+)
 
 _EXTENDED = "bayesboot_extended"  # an attribute of the posterior, once we have added to it
 
@@ -20,6 +32,10 @@ class SampledRecord(Record):
         if not set(SAMPLE_DIMS) <= set(self.groups["posterior"].dims):
             raise ValueError("The result has lost its chain or draw dimension; select with a list.")
         self.settings = {"kind": "posterior", **dict.fromkeys(("by", "by_dim", "noise", "cluster"))}
+        if is_bootstrap(self.groups):  # one of ours, with edited draws
+            ours = json.loads(self.groups["least_squares"].attrs[SETTINGS])
+            self.settings = {**ours, "kind": "posterior"}
+        self.edited = []
 
     def calibrated_twin(self, group: str = "posterior") -> xr.Dataset:
         """See `Record`."""
@@ -58,13 +74,20 @@ class SampledRecord(Record):
         return pack(groups, self.attrs)
 
 
-def open_draws(result: Result, *, extended_only: bool = False) -> Record:
+def open_record(result: Result, *, extended_only: bool = False) -> Record:
     """A result of ours, or of another sampler: any, or one that has passed through our hands."""
     groups = unpack(result)
     attrs = groups.get("posterior", xr.Dataset()).attrs
     ours = "least_squares" in groups or "bayesboot_format" in attrs or "posterior" not in groups
-    return (
-        Record(result)
-        if ours or (extended_only and _EXTENDED not in attrs)
-        else SampledRecord(result)
-    )
+    if ours or (extended_only and _EXTENDED not in attrs):
+        return Record(result)
+    return SampledRecord(result)
+
+
+def open_draws(result: Result) -> Record:
+    """Any result. One of ours that has edited draws is read like another sampler's."""
+    record = open_record(result)
+    if not record.edited:
+        return record
+    warn(of_draws.EDITED_DRAWS(names=record.edited))
+    return SampledRecord(result)

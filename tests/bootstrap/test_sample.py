@@ -168,7 +168,7 @@ def test_few_rows_warn_once_and_many_do_not():
 
 def test_auto_compiles_only_a_large_job():
     assert settings_of(sample(decay()))["engine"] == "numpy"
-    assert settings_of(sample(decay(20_000), 200))["engine"] == "numba"
+    assert settings_of(sample(decay(20_000), 2000))["engine"] == "numba"
 
 
 @pytest.mark.parametrize(

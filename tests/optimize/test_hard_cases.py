@@ -123,7 +123,7 @@ def test_narrow_dtypes():
 
 def test_step_leaves_domain():
     def opaque(x, a, b, c, d):
-        return a + (b - a) / (1 + (c / np.asarray(x)) ** d)
+        return a + (b - a) / (1 + (c / x[:]) ** d)
 
     exact, differenced = run("step_leaves_domain")[0], run("step_leaves_domain", opaque)[0]
     assert differenced.std_error.to_dict() == pytest.approx(exact.std_error.to_dict(), rel=1e-4)

@@ -134,7 +134,7 @@ def test_narrow_dtypes(of_x, of_y):
 
 
 def hill(x, a, b, c, d):
-    return a + (b - a) / (1 + (c / np.asarray(x)) ** d)
+    return a + (b - a) / (1 + (c / x[:]) ** d)
 
 
 @pytest.mark.parametrize("spec", ["y ~ a + (b - a)/(1 + (c/x)**d)", hill], ids=["exact", "opaque"])

@@ -56,7 +56,7 @@ def test_compiled_refits_agree_with_scipy(name):
 
 def test_refits_of_an_opaque_function_agree_with_scipy():
     def opaque(x, a, b, c):
-        return a * np.exp(-b * np.exp(-c * np.asarray(x)))
+        return a * np.exp(-b * np.exp(-c * x[:]))
 
     curve = CURVES["gompertz"]
     assert "differences" in repr(bb.Model(opaque, curve.data, start=curve.truth))

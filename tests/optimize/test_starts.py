@@ -35,7 +35,7 @@ def test_the_search_stays_within_bounds():
 
 def test_an_opaque_function_needs_no_start():
     def opaque(x, V, K):
-        return V * np.asarray(x) / (K + np.asarray(x))
+        return V * x[:] / (K + x[:])
 
     curve = CURVES["saturation"]
     found = bb.Model(opaque, curve.data).fit()

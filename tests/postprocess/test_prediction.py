@@ -132,7 +132,7 @@ def test_a_function_of_the_fitted_rows_alone_is_plotted_through_them(kind):
     def decay(t, a, tau):
         if kind == "convolution":
             return np.convolve(response, a * np.exp(-t / tau))[: len(t)]
-        return a * np.exp(-np.asarray(t) / tau) + response
+        return a * np.exp(-t[:] / tau) + response
 
     y = decay(t, 200, 1.8) + np.random.default_rng(0).normal(size=40)
     model = bb.Model(decay, {"t": t, "y": y}, start={"a": 100, "tau": 1})
