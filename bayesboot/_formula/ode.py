@@ -61,6 +61,11 @@ class ODE:
     {'ka': 1.777, 'V': 0.369, 'ke': 0.054}
     """
 
+    _time: str
+    _rates: dict[str, Parsed]
+    _initial: list[Bolus]
+    _doses: list[Bolus]
+
     def __init__(
         self,
         rates: Mapping[str, str | float],

@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce, wraps
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
@@ -212,7 +212,7 @@ def _as_array(trace: _Trace, original: Any, value: Any, *more: Any, **named: Any
     value, dtype = _one_row(trace, value), more[0] if more else named.get("dtype")
     if not isinstance(value, _StandIn) or np.dtype(dtype) != float:
         return original(value, *more, **named)
-    return np.copy(value) if original is np.array else value
+    return np.copy(cast(Any, value)) if original is np.array else value
 
 
 def _filled(trace: _Trace, original: Any, shape: Any, *more: Any, **named: Any) -> Any:

@@ -258,12 +258,13 @@ class Whitened(Transform):
         for k, ((depth, sign), (end, _)) in enumerate(zip(depths, self.ends, strict=True)):
             near = np.where(np.isfinite(end), end, 0) + sign * self.softness * pt.softplus(depth)
             x = pt.switch(depth < 0, near + sum(pushes[:k] + pushes[k + 1 :]), x)
-        return x
+        return x.astype(value.dtype)  # which follows floatX
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         """The value that the sampler moves, from the variable."""
         straight = self._unbend(value)
-        return ((straight - self.centre) * self.slope - self._shift(inputs)) / self.spread
+        moved = ((straight - self.centre) * self.slope - self._shift(inputs)) / self.spread
+        return moved.astype(value.dtype)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         """The log derivative of `backward`, for each scalar."""
@@ -286,7 +287,7 @@ def _whitened_variable(
             prior.dist, shape if rv_size_is_none(size) else size
         ),
         logp=lambda value, shift: prior.logp(value),
-        support_point=lambda rv, size, shift: transform.backward(pt.zeros(shape, "float64"), shift),
+        support_point=lambda rv, size, shift: transform.backward(pt.zeros(shape, rv.dtype), shift),
         class_name=type(prior.dist.owner.op).__name__.removesuffix("RV"),
         default_transform=transform,
         shape=shape,

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from importlib import import_module
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.scan.op import Scan
+from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape
@@ -307,6 +309,10 @@ def _lift_node(node: Any, operands: list[Any]) -> Sequence[Any]:
     batched = [getattr(new, "ndim", 0) > getattr(old, "ndim", 0) for new, old in pairs]
     if not any(batched):
         return node.op.make_node(*operands).outputs
+    if isinstance(node.op, Join):  # PyTensor's does not broadcast the leading axes
+        sums = [v.sum(tuple(range(2, v.ndim)), keepdims=True) for v in compress(operands, batched)]
+        zeros = sum(map(pt.zeros_like, sums))
+        operands = [v + zeros.astype(v.dtype) if v.ndim else v for v in operands]
     try:
         made = internal("pytensor.graph.replace", "_vectorize_node")(node.op, node, *operands)
         results = getattr(made, "outputs", made)

@@ -37,6 +37,10 @@ class SampledRecord(Record):
             self.settings = {**ours, "kind": "posterior"}
         self.edited = []
 
+    def raw(self, group: str = "posterior") -> xr.Dataset:
+        """See `Record`."""
+        return self.groups[group]
+
     def calibrated_twin(self, group: str = "posterior") -> xr.Dataset:
         """See `Record`."""
         return self.groups[group]

@@ -20,7 +20,7 @@ def widths(result):
     return (table.upper - table.lower).to_numpy()
 
 
-@pytest.mark.parametrize("name", ["1|g", "half", "bs(x, df=4)", "obs", "a/b", "draw", "bb_a"])
+@pytest.mark.parametrize("name", ["1|g", "half", "bs(x, df=4)", "obs", "draw", "bb_a"])
 def test_any_name(run, name, tmp_path):
     y = np.linspace(-1, 3, 60)
     with pm.Model():

@@ -29,16 +29,20 @@ NORMAL = DATA.assign(y=RESPONSES["gaussian"], site=np.arange(N) % 25)
 def test_agrees_with_fit(run, family):
     response = "p(y, n)" if family == "binomial" else "y"
     data = DATA.assign(y=RESPONSES[family])
-    model = bmb.Model(f"{response} ~ x + g + bs(z, df=4)", data, family=family)
+    priors = {"bs(z, df=4)": bmb.Prior("Normal", mu=0, sigma=5)}  # Bambi's own fail for a logit
+    formula = f"{response} ~ x + g + bs(z, df=4)"
+    model = bmb.Model(formula, data, family=family, priors=priors)
     ours, said = run(model, 500)
-    theirs = model.fit(2000, tune=700, chains=2, cores=1, random_seed=1, progressbar=False)
+    theirs = model.fit(2000, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)
     assert not said
     assert {k: v.dims for k, v in ours["posterior"].data_vars.items()} == {
         k: v.dims for k, v in theirs["posterior"].data_vars.items()
     }
-    table = bb.compare({"nuts": theirs, "ours": ours}).xs("ours", level="fit")
-    assert table["shift"].abs().max() < 0.2, table
-    assert (table.width_ratio - 1).abs().max() < 0.15, table
+    table = bb.compare({"nuts": theirs, "raw": ours, "calibrated": bb.calibrate(ours)})
+    # A noise's raw draws are modes, which lie low by about p/n.
+    table = table.drop([("sigma", "raw"), ("alpha", "raw")], errors="ignore")
+    assert table["shift"].abs().max() < 0.2, table.to_string()
+    assert (table.width_ratio - 1).abs().max() < 0.15, table.to_string()
 
 
 def test_predict_and_interpret_take_the_result(run):

@@ -151,7 +151,7 @@ def test_bad_priors(priors, error, message):
 
 def test_a_function_that_cannot_be_traced():
     def curve(conc, a):
-        return np.array([a * math.sqrt(c) for c in conc])
+        return np.array([a * math.sqrt(c) for c in conc[:]])
 
     with pytest.raises(TypeError, match="could not be traced"):
         bb.Model(curve, PUROMYCIN, response="rate").to_pymc()
