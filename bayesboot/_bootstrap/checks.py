@@ -25,6 +25,7 @@ from bayesboot._results.record import Linearization, has_known_noise
 
 _NARROW = 1.1  # calibrated over raw width: a 95% interval then covers 92.5%
 _USUAL_VARIANCE = (0.8, 1.25)  # of weights, beyond which the draws' spread is off by over 10%
+_MOST_EXAMINED = 64  # parameters; each costs a pass over the rows, and levels are much alike
 _FLAT = {"no_effect", "confounded", "unbounded"}  # findings that already explain failed draws
 
 
@@ -148,11 +149,14 @@ def _examine_levels(
         ratio = special.stdtrit(tables.dof, 0.975) / z / tables.tau
         return np.tile(ratio[:, None], free.sum())
     ratios = np.ones((len(prepared.levels), free.sum()))
-    gradient = np.nan_to_num(tables.term_gradient).reshape(len(prepared.levels), free.size, -1)
+    some = np.unique(np.linspace(0, free.sum() - 1, _MOST_EXAMINED).astype(int))
+    gradient = tables.term_gradient.reshape(len(prepared.levels), free.size, -1)
+    gradient = np.nan_to_num(gradient[:, np.flatnonzero(free)[some], : tables.jacobian.shape[1]])
     for levels in tables.alike(range(len(prepared.levels))):
         sandwich = tables.sandwich(levels)
-        variances = sandwich.variances(gradient[levels][:, free, : tables.jacobian.shape[1]])
-        ratios[levels] = variances.widening(tables.unit_dof[levels, None], tables.tau[levels, None])
+        variances = sandwich.variances(gradient[levels])
+        place = levels[:, None], some
+        ratios[place] = variances.widening(tables.unit_dof[levels, None], tables.tau[levels, None])
         high, units = sandwich.leverage > limit, prepared.levels[levels[0]].units
         if has_known_noise(prepared.settings, tables) and units.of_row is None:
             counts = prepared.settings["family"] != "normal"
@@ -161,7 +165,7 @@ def _examine_levels(
             raw = (
                 1.0 if units.outcomes is not None else divide(variances.raw, variances.classical, 1)
             )
-            ratios[levels] = np.sqrt(divide(dispersion, raw, np.inf)) / tables.tau[levels, None]
+            ratios[place] = np.sqrt(divide(dispersion, raw, np.inf)) / tables.tau[levels, None]
             continue
         for d in np.flatnonzero(high.any(1) & (tables.variance[levels] > 0)):
             level = prepared.levels[levels[d]]

@@ -15,10 +15,10 @@ from bayesboot._intervals.calibration import ResponseNoise, normal_of
 from bayesboot._intervals.sandwich import Sandwich
 from bayesboot._intervals.serial import SerialNoise, Series
 from bayesboot._io.frame import Labels
+from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._optimize.problem import Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.reweighting import Fits, find_fits
-from bayesboot._optimize.solver import decompose
 from bayesboot._parallel import released
 from bayesboot._regression.fit import (
     check_independence,

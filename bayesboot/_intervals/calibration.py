@@ -20,14 +20,14 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array, divide, summing_matrix
 from bayesboot._intervals.sandwich import (
     HIGH_LEVERAGE,
     Sandwich,
     apply_along,
     centred,
-    summing_matrix,
 )
+from bayesboot._optimize.linear_algebra import log_pivots
 from bayesboot._optimize.problem import evaluator
 
 _K = 6.0  # the modelled variance outweighs a row's own residual from a leverage of 1/(K + 1)
@@ -228,13 +228,10 @@ def _modelled_variances(sandwich: Sandwich, log_sd: Array, prior: Array) -> tupl
     """Each shape's cumulative posterior chance (D, shapes), and its variances (D, shapes, n)."""
     weights = np.exp(-2 * (log_sd - log_sd.mean(-1, keepdims=True)))
     e = divide(sandwich.residual, np.sqrt(sandwich.variance))
-    both = np.concatenate([sandwich.basis.left, e[..., None]], axis=-1)
-    gram = np.stack([(w[:, None] * both.mT) @ both for w in weights.swapaxes(0, 1)], axis=1)
-    # One Cholesky factor holds the determinant and, last, the weighted residual sum of squares.
-    identity, empty = np.eye(both.shape[-1]), ~both.any(-2)[:, None, None]
-    root = np.einsum("...ii->...i", np.linalg.cholesky(gram + (1e-12 * gram + empty) * identity))
-    density = np.log(prior) - np.log(root[..., :-1]).sum(-1) - sandwich.dof * np.log(root[..., -1])
-    level = root[..., -1] ** 2 / sandwich.dof * sandwich.variance
+    # The pivots give the determinant and, last, the weighted residual sum of squares.
+    logs = log_pivots(sandwich.basis.left, e, weights)
+    density = np.log(prior) - (logs[..., :-1].sum(-1) + sandwich.dof * logs[..., -1]) / 2
+    level = np.exp(logs[..., -1]) / sandwich.dof * sandwich.variance
     return special.softmax(density, axis=-1).cumsum(-1), level[..., None] / weights
 
 

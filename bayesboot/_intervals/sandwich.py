@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from bayesboot._arrays import Array, divide
-from bayesboot._optimize.solver import Basis
+from bayesboot._arrays import Array, divide, summing_matrix
+from bayesboot._optimize.linear_algebra import Basis, as_sparse, row_products, times
 
 _JACKKNIFE_CAP = 3.0  # times HC2's error; the jackknife has no limit as a leverage nears 1
 HIGH_LEVERAGE = 0.98  # a residual then shows under 15% of its row's noise
@@ -56,13 +56,6 @@ class Variances(NamedTuple):
 
 #: Multiplying a quantity by c multiplies each field of its `Variances` by c to this power.
 VARIANCE_POWERS = (2, 2, 2, 4, 2, 2, 3, 0)
-
-
-def summing_matrix(codes: Array) -> sparse.csr_array:
-    """The matrix that sums by code. A negative code belongs to no group."""
-    rows = np.flatnonzero(codes >= 0)
-    shape = (codes.max() + 1, codes.size)
-    return sparse.csr_array((np.ones(rows.size), (codes[rows], rows)), shape=shape)
 
 
 def apply_along(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
@@ -177,9 +170,16 @@ class Sandwich:
         assert self.stratum is not None
         return summing_matrix(self.stratum), np.bincount(self.stratum)
 
+    @cached_property
+    def _sparse(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+        """The basis and its `row_products`, for independent rows of many levels."""
+        plain = self.unit is None and self.stratum is None
+        compact = as_sparse(self.basis.left) if plain else None
+        return None if compact is None else (compact, row_products(compact)[0])
+
     def variances(self, gradient: Array) -> Variances:
         """For quantities with the given gradients (..., m, p)."""
-        m, size = gradient.shape[-2], self._vectors.size
+        m, size = gradient.shape[-2], (self._vectors if self._sparse is None else self._values).size
         if m * size <= _SLAB or m == 1:
             return self._variances(gradient)
         count = min(m, -(-m * size // _SLAB))
@@ -188,11 +188,14 @@ class Sandwich:
 
     @np.errstate(over="ignore", invalid="ignore")  # on a plateau, errors are infinite
     def _variances(self, gradient: Array) -> Variances:
-        b = gradient @ self.basis.right
+        b = times(gradient, self.basis.right)
         size = np.einsum("...mp,...mp->...m", b, b)
         b = divide(b, np.sqrt(size)[..., None])  # fourth powers of the units could overflow
         *batch, units, rank, p = self._vectors.shape
-        g = b @ self._vectors.reshape(*batch, -1, p).swapaxes(-1, -2)
+        if self._sparse is None:
+            g = b @ self._vectors.reshape(*batch, -1, p).swapaxes(-1, -2)
+        else:
+            g = (self._sparse[0] @ b.reshape(-1, p).T).T.reshape(*b.shape[:-1], -1)
         g = g.reshape(*g.shape[:-1], units, rank)  # (..., m, G, r)
 
         def by_unit(factor: Array) -> Array:
@@ -221,11 +224,22 @@ class Sandwich:
             flat=self.basis.undetermined(gradient) * 1.0,
         )
 
+    @property
+    def ordinary(self) -> bool:
+        """Whether every quantity is determined, and no unit's noise is hidden."""
+        return bool(
+            (self.basis.rank == self.basis.scale.shape[-1]).all() and not self._hidden.any()
+        )
+
     def _moments(self, g: Array) -> tuple[Array, Array]:
         """The traces of Ω and Ω² for Ω = diag(a) − ZZᵀ, the covariance of the adjusted scores."""
         a = np.einsum("...r,...r->...", g, g)
-        z = centred(np.einsum("...mgr,...grp->...mgp", g, self._vectors), self.stratum, -2)
-        lengths, inner = np.einsum("...p,...p->...", z, z), z.swapaxes(-1, -2) @ z
+        if self._sparse is None:
+            z = centred(np.einsum("...mgr,...grp->...mgp", g, self._vectors), self.stratum, -2)
+            lengths, inner = np.einsum("...p,...p->...", z, z), z.swapaxes(-1, -2) @ z
+        else:
+            lengths = a * self.row_leverage[..., None, :]
+            inner = (a.reshape(-1, a.shape[-1]) @ self._sparse[1]).reshape(*a.shape[:-1], -1, 1)
         if self.stratum is None:
             first, second = a.sum(-1), (a * a).sum(-1)
         else:

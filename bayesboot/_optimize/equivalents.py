@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array, divide, summing_matrix
 from bayesboot._formula.graph import Expression
 from bayesboot._optimize.optimum import Optima, linear_mask
 from bayesboot._optimize.problem import Problem
@@ -94,10 +94,8 @@ def has_pole(problem: Problem, theta: Array) -> bool:
     if not below:
         return False
     values = _evaluate(Expression(expression.nodes, tuple(below)), problem, theta[None])[:, 0]
-    return any(
-        ((values[:, cell.rows] < 0).any(-1) & (values[:, cell.rows] > 0).any(-1)).any()
-        for cell in problem.cells
-    )
+    by_cell = summing_matrix(problem.cell_of_row)
+    return bool(((by_cell @ (values.T < 0)) * (by_cell @ (values.T > 0))).any())
 
 
 class Symmetries:

@@ -8,17 +8,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array, divide, summing_matrix
+from bayesboot._optimize.linear_algebra import (
+    DENSE,
+    Basis,
+    decompose,
+    newton_step,
+    row_forms,
+    times,
+)
 from bayesboot._optimize.problem import Objective, Problem
 from bayesboot._optimize.solver import (
-    Basis,
     Rules,
     Solution,
     Status,
-    decompose,
     minimize,
     minimize_across_kinks,
-    newton_step,
 )
 
 _EXACT = 1e-13  # residuals below this share of the response are rounding
@@ -82,7 +87,11 @@ class Projection:
         if (k := self.linear).size:
             _, gradient, curvature = self._linear_objective(theta, members)
             with np.errstate(all="ignore"):
-                best = newton_step(curvature[k[:, None], k], gradient[k]).step
+                if (layout := self.problem.layout) == DENSE:
+                    best = newton_step(curvature[k[:, None], k], gradient[k]).step
+                else:
+                    blocked = ~linear_mask(self.problem)[:, None]
+                    best = layout.newton_step(curvature, gradient, blocked).step[k]
             theta[k] = np.clip(best, self.problem.lower[k, None], self.problem.upper[k, None])
         return theta
 
@@ -104,16 +113,21 @@ class Projection:
     def descend(self, nonlinear: Array, iterations: int) -> tuple[Array, Array]:
         """Minimise from each column; return all parameters, and the sums of squares."""
         problem, members = self.problem, np.arange(nonlinear.shape[1])
-        if self.free.size:
-            rules = Rules(
-                problem.lower[self.free],
-                problem.upper[self.free],
-                max_iterations=iterations,
-                dof=problem.n_rows - problem.n_parameters,
-                floor=problem.floor,
-                owner=self.owner,
-            )
+        dof = problem.n_rows - problem.n_parameters
+        rules = Rules(
+            *(problem.lower, problem.upper),
+            max_iterations=iterations,
+            dof=dof,
+            floor=problem.floor,
+            owner=self.owner,
+            layout=problem.layout,
+        )
+        if self.free.size and problem.layout == DENSE:
+            rules = replace(rules, lower=problem.lower[self.free], upper=problem.upper[self.free])
             nonlinear = minimize(self, nonlinear, rules).theta
+        elif self.free.size:  # an arrow is solved whole as cheaply as its linear part
+            start = self.complete(nonlinear, members)
+            nonlinear = minimize(self.objective, start, rules).theta[self.free]
         theta = self.complete(nonlinear, members)
         return theta, self.sum_of_squares(theta)
 
@@ -209,6 +223,7 @@ def descend(problem: Problem, start: Array, held: Array | None = None) -> Soluti
         dof=None if problem.known_noise else problem.n_rows - problem.n_parameters,
         floor=problem.floor,
         held=held,
+        layout=problem.layout,
     )
     objective = Objective(problem, np.arange(problem.n_sets))
     return minimize_across_kinks(objective, start, rules, problem.kinked)
@@ -220,7 +235,8 @@ def examine(problem: Problem, theta: Array, status: Array, cutoff: Array | None 
     theta, cutoff = theta.copy(), _cutoff(problem, status) if cutoff is None else cutoff
     mean, jacobian = problem.linearize(theta)
     residual = (problem.y - mean) * problem.root_precision
-    jacobian *= problem.root_precision[..., None]
+    if problem.precision is not None:
+        jacobian *= problem.root_precision[..., None]
     rss = np.einsum("di,di->d", residual, residual)
     lengths = np.sqrt(np.einsum("dij,dij->dj", jacobian, jacobian))
     broken = ~np.isfinite(rss + lengths.sum(-1))
@@ -231,7 +247,7 @@ def examine(problem: Problem, theta: Array, status: Array, cutoff: Array | None 
     noise[(noise == 0) | problem.known_noise] = 1
     scale = divide(noise[:, None], lengths, np.inf)
     inert = _inert(problem, theta, mean, scale, noise)
-    jacobian *= ~inert[:, None, :]
+    jacobian.swapaxes(1, 2)[inert] = 0
     scale = np.where(inert, np.where(np.abs(theta) > 0, np.abs(theta), 1), scale)
     basis = decompose(jacobian, scale, cutoff=cutoff)
     undetermined = basis.undetermined(np.eye(p))
@@ -242,7 +258,7 @@ def examine(problem: Problem, theta: Array, status: Array, cutoff: Array | None 
     constant, explained = _against_constant(problem, rss, basis.rank)
     return Optima(
         *(theta, rss, residual, jacobian, scale),
-        unit_cov=basis.right @ basis.right.swapaxes(-1, -2),
+        unit_cov=times(basis.right, basis.right.mT),
         rank=basis.rank,
         converged=((status == 0) | exact) & ~broken & ~extreme.any(-1),
         exact=exact,
@@ -259,7 +275,11 @@ def examine(problem: Problem, theta: Array, status: Array, cutoff: Array | None 
 def _inert(problem: Problem, theta: Array, mean: Array, scale: Array, noise: Array) -> Array:
     """Parameters on a plateau: a step that should move the curve by the noise does nothing."""
     inert = ~np.isfinite(scale)
-    for j in np.flatnonzero(~linear_mask(problem)):
+    nonlinear, apart = ~linear_mask(problem), problem.index is not None and problem.whitener is None
+    # The levels of one argument move different rows, so they are all tried at once.
+    sets = problem.argument if apart else np.arange(problem.n_parameters)
+    for argument in np.unique(sets[nonlinear]):
+        j = np.flatnonzero(sets == argument)
         for sign in (-1, 1):
             moved = theta.copy()
             moved[:, j] += sign * np.where(inert[:, j], 0, scale[:, j])
@@ -268,8 +288,12 @@ def _inert(problem: Problem, theta: Array, mean: Array, scale: Array, noise: Arr
             if not problem.curve.batched:  # never call the user's function beyond the bounds
                 moved = np.clip(moved, problem.lower, problem.upper)
                 resolved &= inside
-            change = (problem.mean(moved) - mean) * problem.root_precision
-            inert[:, j] |= resolved & (np.linalg.norm(change, axis=-1) < _PLATEAU * noise)
+            change = ((problem.mean(moved) - mean) * problem.root_precision) ** 2
+            if j.size > 1 and problem.index is not None:
+                change = (summing_matrix(problem.index[argument] - j[0], j.size) @ change.T).T
+            else:
+                change = change.sum(-1, keepdims=True)
+            inert[:, j] |= resolved & (np.sqrt(change) < _PLATEAU * noise[:, None])
     return inert
 
 
@@ -374,7 +398,7 @@ def gross_outliers(problem: Problem, optimum: Optima) -> Outliers | None:
         return found
     n, precision = problem.n_rows, np.ones(problem.y.shape) * problem.root_precision**2
     while len(rows) < _MOST_OUTLIERS and (dof := int(optimum.dof) - len(rows) - 1) >= _LEAST_DOF:
-        leverage = ((optimum.jacobian @ optimum.unit_cov) * optimum.jacobian).sum(-1)
+        leverage = row_forms(optimum.jacobian, optimum.unit_cov)
         falls = divide(optimum.residual**2, (1 - leverage).clip(min=1e-9))
         worst = np.argsort(-falls)[: max(1, min(_MOST_OUTLIERS - len(rows), dof // _LEAST_DOF))]
         # Several outliers hide one another, so the noise is judged without each number of them.

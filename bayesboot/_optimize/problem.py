@@ -8,26 +8,48 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib import import_module
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
-from bayesboot._arrays import EPS, Array, divide, positions_by_code
+from bayesboot._arrays import EPS, Array, divide, summing_matrix
 from bayesboot._curves.curve import Curve
 from bayesboot._families.family import Family
 from bayesboot._kernels import numpy_sums
 from bayesboot._kernels.numpy_sums import Pool
+from bayesboot._optimize.linear_algebra import DENSE, MOST_DENSE, Arrow, Dense
 from bayesboot._parallel import released
 
 
-class Cell(NamedTuple):
-    """Rows that use the same parameters: all rows, unless parameters differ by group."""
+class Cells(NamedTuple):
+    """C cells of equally many rows. A cell is the rows that use the same parameters.
 
-    rows: Array | slice
-    parameters: Array | slice
-    features: Array  # (k, D, rows): the curve's, and then the constants of the loss
-    y: Array  # (D, rows)
+    That is all rows, unless parameters differ by group. The kernels take each cell of each data
+    set as a data set of its own.
+    """
+
+    rows: Array | slice  # (C, rows)
+    parameters: Array | slice  # (q, C)
+    features: Array  # (k, D × C, rows): the curve's, and then the constants of the loss
+    y: Array  # (D × C, rows)
+
+    def cut(self, array: Array) -> Array:
+        """From (..., D, n) to (..., D × C, rows)."""
+        found = array[..., self.rows]
+        return np.ascontiguousarray(found.reshape(*array.shape[:-2], -1, found.shape[-1]))
+
+    def points(self, theta: Array) -> Array:
+        """From parameters (p, B) to the curve's arguments (q, C × B)."""
+        found = theta[self.parameters]
+        return found.reshape(len(found), -1)
+
+    def members(self, sets: Array) -> Array:
+        """From the data set of each member (B,) to its place for each cell (C × B,)."""
+        if isinstance(self.rows, slice):
+            return sets
+        return (sets * len(self.rows) + np.arange(len(self.rows))[:, None]).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,25 +105,70 @@ class Problem:
         return (4 * EPS * self.size) ** 2
 
     @cached_property
-    def cells(self) -> list[Cell]:
+    def cells(self) -> list[Cells]:
         """The rows, grouped by the parameters that they use."""
         features = np.ascontiguousarray(self.curve.features(self.columns))
         if self.constants is not None:
             features = np.concatenate([features, self.constants])
         if self.index is None:
-            return [Cell(slice(None), slice(None), features, np.ascontiguousarray(self.y))]
-        groups = positions_by_code(self.cell_of_row, self.cell_of_row.max() + 1)
-        return [
-            Cell(rows, self.index[:, rows[0]], features.take(rows, -1), self.y.take(rows, -1))
-            for rows in groups
-        ]
+            return [Cells(slice(None), slice(None), features, np.ascontiguousarray(self.y))]
+        order, sizes = np.argsort(self.cell_of_row, kind="stable"), np.bincount(self.cell_of_row)
+        found = []
+        for size in np.unique(sizes):
+            rows = order[(sizes.cumsum()[sizes == size] - size)[:, None] + np.arange(size)]
+            cells = Cells(rows, self.index[:, rows[:, 0]], features, self.y)
+            found.append(cells._replace(features=cells.cut(features), y=cells.cut(self.y)))
+        return found
+
+    @cached_property
+    def cell_parameters(self) -> Array:
+        """The parameter (q, cells) behind each argument of each cell."""
+        if self.index is None:
+            return np.arange(self.n_parameters)[:, None]
+        return self.index[:, np.unique(self.cell_of_row, return_index=True)[1]]
+
+    @cached_property
+    def layout(self) -> Dense:
+        """How the solver holds a curvature: as an arrow if there are many levels."""
+        if self.index is None or self.whitener is not None or self.n_parameters <= MOST_DENSE:
+            return DENSE
+        _, first, counts = np.unique(self.argument, return_index=True, return_counts=True)
+        codes = self.index - first[:, None]
+        alike = (counts == counts.max()) & (codes == codes[counts.argmax()]).all(1)
+        own = first[alike, None] + np.arange(counts.max())
+        return Arrow(own, np.setdiff1d(np.arange(self.n_parameters), own))
+
+    @cached_property
+    def summing(self) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
+        """For each of the `cells`, what sums their gradients, and their curvatures."""
+        p, found = self.n_parameters, []
+        for cells in self.cells:
+            used = np.asarray(cells.parameters)
+            entries = self.layout.position(p, used[:, None], used).ravel()
+            size = int(np.prod(self.layout.shape(p)))
+            found.append((summing_matrix(used.ravel(), p), summing_matrix(entries, size)))
+        return found
+
+    def gram(self, jacobian: Array) -> Array:
+        """JᵀJ (..., D), as the `layout` holds it, from Jacobians (D, n, p)."""
+        if self.layout == DENSE:
+            return (jacobian.mT @ jacobian).transpose(1, 2, 0).copy()
+        total = 0.0
+        for cells, (_, summing) in zip(self.cells, self.summing, strict=True):
+            slopes = jacobian[:, cells.rows, np.asarray(cells.parameters)[..., None]]
+            products = np.einsum("djcr,dkcr->jkcd", slopes, slopes)
+            total = total + summing @ products.reshape(-1, len(jacobian))
+        return np.asarray(total)
 
     @cached_property
     def cell_of_row(self) -> Array:
-        """The place of each row among the `cells`."""
+        """The number of each row's cell."""
         if self.index is None:
             return np.zeros(self.n_rows, np.intp)
-        return np.unique(self.index, axis=1, return_inverse=True)[1].ravel()
+        codes = np.zeros(self.n_rows, np.intp)
+        for used in self.index:
+            codes = np.unique(codes * self.n_parameters + used, return_inverse=True)[1]
+        return codes
 
     def sets(self, which: Array | list[int]) -> Problem:
         """Some of the data sets."""
@@ -126,12 +193,24 @@ class Problem:
             whitener=None,
         )
 
-    def _curve_inputs(self, cell: Cell, theta: Array, owner: Array | None) -> tuple[Array, Array]:
-        count = len(cell.features) - (0 if self.constants is None else len(self.constants))
-        shared = owner is None or self.n_sets == 1
-        return theta.T[cell.parameters, :, None], cell.features[
-            :count, slice(None) if shared else owner
-        ]
+    def _curve_inputs(self, cells: Cells, theta: Array, owner: Array | None) -> tuple[Array, Array]:
+        count = len(cells.features) - (0 if self.constants is None else len(self.constants))
+        features = cells.features[:count]
+        if len(cells.y) > 1 and (owner is not None or self.index is not None):
+            sets = np.arange(len(theta)) % self.n_sets if owner is None else owner % self.n_sets
+            features = features[:, cells.members(sets)]
+        return cells.points(theta.T)[..., None], features
+
+    def _by_row(self, cells: Cells, values: Array | float, size: int) -> Array | float:
+        """From what the curve gives for `size` points to (size, C, rows)."""
+        if isinstance(cells.rows, slice):
+            return values
+        count, height = cells.rows.shape
+        return (
+            np.broadcast_to(values, (count * size, height))
+            .reshape(count, size, height)
+            .swapaxes(0, 1)
+        )
 
     def _whitened(self, rows: Array, owner: Array | None) -> Array:
         """Of (B, k, n)."""
@@ -147,20 +226,26 @@ class Problem:
         With `owner`, any number of points, each for the data set that it names.
         """
         out = np.empty((len(theta), self.n_rows))
-        for cell in self.cells:
-            out[:, cell.rows] = self.curve.value(*self._curve_inputs(cell, theta, owner))
+        for cells in self.cells:
+            value = self.curve.value(*self._curve_inputs(cells, theta, owner))
+            out[:, cells.rows] = self._by_row(cells, value, len(theta))
         return self._whitened(out[:, None], owner)[:, 0]
 
     def linearize(self, theta: Array, owner: Array | None = None) -> tuple[Array, Array]:
         """The curve (B, n) and its Jacobian (B, n, p), at points as for `mean`."""
         mean = np.empty((len(theta), 1, self.n_rows))
         jacobian = np.zeros((len(theta), self.n_parameters, self.n_rows))
-        for cell in self.cells:
-            value, *slopes = self.curve.jet(*self._curve_inputs(cell, theta, owner))
-            mean[:, 0, cell.rows] = value
-            for j, slope in zip(np.arange(self.n_parameters)[cell.parameters], slopes, strict=True):
-                jacobian[:, j, cell.rows] = slope
-        jacobian[~np.isfinite(jacobian)] = 0
+        for cells in self.cells:
+            found = self.curve.jet(*self._curve_inputs(cells, theta, owner))
+            value, *slopes = (self._by_row(cells, part, len(theta)) for part in found)
+            mean[:, 0, cells.rows] = value
+            used = (
+                range(len(slopes))
+                if self.index is None
+                else np.asarray(cells.parameters)[..., None]
+            )
+            for j, slope in zip(used, slopes, strict=True):
+                jacobian[:, j, cells.rows] = np.where(np.isfinite(slope), slope, 0)
         return self._whitened(mean, owner)[:, 0], self._whitened(jacobian, owner).swapaxes(1, 2)
 
 
@@ -250,7 +335,7 @@ def _whitened_sums(
     return (w * residual**2).sum(-1) / 2, gradient.T.copy(), curvature.transpose(1, 2, 0).copy()
 
 
-def _padded(cell: Cell, weights: Array) -> tuple[Cell, Array]:
+def _padded(cell: Cells, weights: Array) -> tuple[Cells, Array]:
     """With weightless copies of a row, so that a compiled loop has no rows to take singly."""
     n = weights.shape[1]
     if n > _MOST_PADDED or not n % _LANES:
@@ -287,7 +372,7 @@ class Objective:
         noise: Array | None = None,
     ) -> None:
         kernels = evaluator(engine)
-        self._size = problem.n_parameters
+        self._problem = problem
         self._sums = partial(kernels.sums, problem.curve, problem.family)
         self._owner = self._y_of = self._weights_of = owner
         if weights is None:
@@ -301,12 +386,12 @@ class Objective:
         pool = pool_of(problem)
         if problem.whitener is not None:  # all the rows at once, whatever their groups
             self._sums = partial(_whitened_sums, problem)
-            self._cells = [(Cell(slice(None), slice(None), problem.columns, problem.y), weights)]
+            self._cells = [(Cells(slice(None), slice(None), problem.columns, problem.y), weights)]
         elif pool is None:
-            self._cells = [(c, np.ascontiguousarray(weights[:, c.rows])) for c in problem.cells]
+            self._cells = [(c, c.cut(weights)) for c in problem.cells]
         else:
             mass, y, self._offset = kernels.pooled(pool, weights)
-            cell = Cell(slice(None), slice(None), pool.features, y)
+            cell = Cells(slice(None), slice(None), pool.features, y)
             self._cells, self._y_of = [(cell, mass)], self._weights_of
         if noise is not None:
             self._add_noise(problem, pool, noise)
@@ -323,8 +408,9 @@ class Objective:
         elif problem.precision is not None:
             noise = noise * divide(1, root if problem.n_sets == 1 else root[self._owner])
         for i, (cell, weights) in enumerate(self._cells):
-            y = noise[:, cell.rows] + (cell.y if len(cell.y) == 1 else cell.y[self._owner])
-            self._cells[i] = cell._replace(y=np.ascontiguousarray(y)), weights
+            y = cell.y.reshape(problem.n_sets, -1)
+            y = cell.cut(noise).reshape(len(noise), -1) + (y if len(y) == 1 else y[self._owner])
+            self._cells[i] = cell._replace(y=y.reshape(-1, cell.y.shape[1])), weights
         self._y_of = np.arange(len(noise))
 
     def arrays(self, members: Array) -> tuple[tuple[Array, ...], list[Array], Array | float]:
@@ -334,32 +420,34 @@ class Objective:
         offset = 0.0 if self._offset is None else self._offset[rows[2]]
         return (cell.features, cell.y, weights), rows, offset
 
-    def _by_cell(
+    def _by_cells(
         self, theta: Array, members: Array, slopes: bool
-    ) -> Iterator[tuple[Any, tuple[Array, Array, Array]]]:
-        owner, y_of, weights_of = (a[members] for a in (self._owner, self._y_of, self._weights_of))
-        for cell, weights in self._cells:
-            data = (cell.features, owner, cell.y, y_of, weights, weights_of)
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        places = [a[members] for a in (self._owner, self._y_of, self._weights_of)]
+        for cells, weights in self._cells:
+            owner, y_of, weights_of = map(cells.members, places)
+            data = (cells.features, owner, cells.y, y_of, weights, weights_of)
             with np.errstate(all="ignore"):
-                local = self._sums(slopes, theta[cell.parameters], *data)
+                local = self._sums(slopes, cells.points(theta), *data)
             if self._offset is not None:
                 local[0][:] += self._offset[weights_of]
-            yield cell.parameters, local
+            yield local
 
     def __call__(self, theta: Array, members: Array) -> tuple[Array, Array, Array]:
         """Evaluate, as the solver's `Evaluator`."""
+        found, problem, size = self._by_cells(theta, members, True), self._problem, members.size
         if isinstance(self._cells[0][0].parameters, slice):
-            return next(self._by_cell(theta, members, True))[1]
-        p, size = self._size, members.size
-        value, gradient, curvature = np.zeros(size), np.zeros((p, size)), np.zeros((p, p, size))
+            return next(found)
+        value = gradient = curvature = np.zeros(())
         with np.errstate(all="ignore"):
-            for used, local in self._by_cell(theta, members, True):
-                value += local[0]
-                gradient[used] += local[1]
-                curvature[np.ix_(used, used)] += local[2]
-        return value, gradient, curvature
+            for local, summing in zip(found, problem.summing, strict=True):
+                value = value + local[0].reshape(-1, size).sum(0)
+                gradient = gradient + summing[0] @ local[1].reshape(-1, size)
+                curvature = curvature + summing[1] @ local[2].reshape(-1, size)
+        return value, gradient, curvature.reshape(*problem.layout.shape(len(theta)), size)
 
     def value(self, theta: Array) -> Array:
         """The objective alone, for the whole batch."""
-        cells = self._by_cell(theta, np.arange(theta.shape[1]), False)
-        return np.sum([local[0] for _, local in cells], axis=0)
+        size = theta.shape[1]
+        found = self._by_cells(theta, np.arange(size), False)
+        return np.sum([local[0].reshape(-1, size).sum(0) for local in found], axis=0)

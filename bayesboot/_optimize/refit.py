@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bayesboot._arrays import EPS, Array, divide
+from bayesboot._optimize.linear_algebra import DENSE, Dense
 from bayesboot._optimize.optimum import Optima, Projection, linear_mask
 from bayesboot._optimize.problem import Objective, Problem, pool_of
 from bayesboot._optimize.reweighting import Fits
@@ -47,21 +48,27 @@ def chunk_size(problem: Problem, engine: str = "numpy") -> int:
         most = _TASK_ODE_REFITS
     elif engine == "numba":
         most = _TASK_COMPILED_REFITS
-    fitting = min(_TASK_WEIGHTS // problem.n_rows, _TASK_CURVATURES // problem.n_parameters**2)
+    entries = int(np.prod(problem.layout.shape(problem.n_parameters)))
+    fitting = min(_TASK_WEIGHTS // problem.n_rows, _TASK_CURVATURES // entries)
     return int(np.clip(fitting, 1, most))
 
 
-def rounding_floor(curvature: Array, theta: Array) -> Array:
-    """The sum of squares (D,) that rounding the optima `theta` (D, p) can produce."""
-    return EPS**2 * np.einsum("dii,di,di->d", curvature, theta, theta)
+def rounding_floor(diagonal: Array, theta: Array) -> Array:
+    """The sum of squares (D,) that rounding the optima `theta` (p, D) can produce."""
+    return EPS**2 * (diagonal * theta**2).sum(0)
 
 
 def anchor_at(
-    curvature: Array, errors: Array, scale: Array, variance: Array, held: Array
+    curvature: Array,
+    errors: Array,
+    scale: Array,
+    variance: Array,
+    held: Array,
+    layout: Dense = DENSE,
 ) -> Anchor:
-    """The anchor of D optima, from arrays that begin with D. No error is less than `scale`."""
+    """The anchor of D optima. Only `curvature` has D last. No error is less than `scale`."""
     errors, some_held = np.maximum(errors, scale).T.copy(), held.T.copy() if held.any() else None
-    return Anchor(curvature.transpose(1, 2, 0).copy(), errors, variance, some_held)
+    return Anchor(curvature, errors, variance, some_held, layout)
 
 
 class Draws(NamedTuple):
@@ -108,12 +115,16 @@ class Refitter:
         problem, optima = fits.working if working else fits.loss, fits.optima
         if (curve := problem.curve.for_refits) is not problem.curve:
             problem = replace(problem, curve=curve)
-        curvature = optima.jacobian.swapaxes(1, 2) @ optima.jacobian
-        anchor = anchor_at(curvature, optima.std_error, optima.scale, optima.variance, optima.held)
-        floor = problem.floor + rounding_floor(curvature, optima.theta)
+        curvature, layout = problem.gram(optima.jacobian), problem.layout
+        anchor = anchor_at(
+            curvature, optima.std_error, optima.scale, optima.variance, optima.held, layout
+        )
+        floor = problem.floor + rounding_floor(layout.diagonal(curvature), optima.theta.T)
         floor = np.where(optima.exact, _EXACT_FLOOR * (floor + optima.rss), floor)
         slack = problem.curve.accuracy.slack
-        rules = Rules(problem.lower, problem.upper, slack=slack, anchor=anchor, floor=floor)
+        rules = Rules(
+            problem.lower, problem.upper, slack=slack, anchor=anchor, floor=floor, layout=layout
+        )
         products = _products(problem, optima)
         slopes = None if products is None else np.dstack([optima.residual, -optima.jacobian])
         loss = _RegressionLoss(problem, fits, engine, floor, products, slopes)
@@ -282,7 +293,14 @@ class _RegressionLoss:
         projection = Projection(problem, owner, *own, engine=self.engine)
         theta, _ = projection.descend(start[projection.free][:, failed], iterations=50)
         dof = problem.n_rows - problem.n_parameters
-        rules = Rules(*bounds, max_iterations=30, dof=dof, floor=self.floor, owner=owner)
+        rules = Rules(
+            *bounds,
+            max_iterations=30,
+            dof=dof,
+            floor=self.floor,
+            owner=owner,
+            layout=problem.layout,
+        )
         found = minimize(projection.objective, theta, rules)
         no_worse = found.value <= solution.value[failed] * (1 + _ROUNDING)
         good = no_worse & (found.status == Status.CONVERGED)

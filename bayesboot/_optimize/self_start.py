@@ -77,27 +77,27 @@ def self_start(problem: Problem, start: Array) -> Optima | None:
 def _ranked(problem: Problem, theta: Array, rss: Array) -> Array:
     """Each data set's points, the best first. Those in the other orientation come last."""
     rss = rss.reshape(problem.n_sets, -1)
-    wrong = _mirrored(problem, theta.T)[1].reshape(rss.shape) == len(problem.cells)
+    wrong = _mirrored(problem, theta.T)[1].reshape(rss.shape) == problem.cell_parameters.shape[1]
     return np.lexsort((rss, wrong | np.isinf(rss)))
 
 
 @np.errstate(all="ignore")
 def _mirrored(problem: Problem, theta: Array) -> tuple[Array, Array]:
     """Points (m, p) with every curve turned to its orientation, and how many groups were not."""
-    turned, wrong = theta.copy(), np.zeros((len(problem.cells), len(theta)), bool)
+    scalars = problem.cell_parameters
+    turned, wrong = theta.copy(), np.zeros((len(theta), scalars.shape[1]), bool)
     for call in problem.curve.calls:
         curve, places = CURVES[call.name], _parameters(call, problem.curve.size)
         needed = {name for text in curve.mirror.values() for name in template(text).inputs}
         if not curve.mirror or not needed <= places.keys():  # a held argument settles it
             continue
-        for cell, marks in zip(problem.cells, wrong, strict=True):
-            scalars = np.arange(problem.n_parameters)[cell.parameters]
-            values = {name: theta[:, scalars[place]] for name, place in places.items()}
-            which = template(curve.positive).evaluate(values)[0] < 0
-            marks |= which
-            for name, text in curve.mirror.items():
-                turned[which, scalars[places[name]]] = template(text).evaluate(values)[0][which]
-    return turned, wrong.sum(0)
+        values = {name: theta[:, scalars[place]] for name, place in places.items()}
+        which = template(curve.positive).evaluate(values)[0] < 0
+        wrong |= which
+        point, cell = np.nonzero(which)
+        for name, text in curve.mirror.items():
+            turned[point, scalars[places[name], cell]] = template(text).evaluate(values)[0][which]
+    return turned, wrong.sum(1)
 
 
 def oriented(problem: Problem, optima: Optima) -> Optima:
@@ -145,6 +145,6 @@ def conventional(problem: Problem, found: list[Optima], start: Array) -> list[Op
     optima = oriented(
         many, settle(many, _in_order(many, theta) if np.isnan(start).all() else theta)
     )
-    wrong = _mirrored(problem, optima.theta)[1] == len(problem.cells)
+    wrong = _mirrored(problem, optima.theta)[1] == problem.cell_parameters.shape[1]
     usable = ~wrong if (~wrong & optima.sound).any() else np.ones(wrong.shape, bool)
     return [optima[i] for i in np.flatnonzero(usable).tolist()]

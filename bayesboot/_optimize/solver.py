@@ -19,11 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesboot._arrays import EPS, Array, divide
+from bayesboot._arrays import EPS, Array
+from bayesboot._optimize.linear_algebra import DENSE, Dense, Step
 
 Local = tuple[Array, Array, Array]
 #: ``evaluate(theta, members)``: for the listed members of the batch, at the columns of `theta`
-#: (p, B), the objective (B,), its gradient (p, B) and its curvature (p, p, B), in new arrays.
+#: (p, B), the objective (B,), its gradient (p, B) and its curvature (..., B), in new arrays.
 #: For least squares the objective is half the weighted sum of squares, and the curvature JᵀWJ.
 Evaluator = Callable[[Array, Array], Local]
 
@@ -43,93 +44,6 @@ RATES = (1 / 16, 0.9)  # the fastest and slowest linear convergence that stoppin
 MUCH_FLATTER, AS_ASSUMED, STEEPER, FAILED = 0.5, 1.1, 1.4, 10.0
 
 
-class Step(NamedTuple):
-    """The minimiser of a quadratic model, for each member of a batch. The batch axis is last."""
-
-    step: Array  # (p, B)
-    decrement: Array  # (B,), twice the fall of the quadratic model
-    pivots: Array  # (p, B), of the LDLᵀ factorisation
-    regular: Array  # (B,), no pivot was dropped
-
-
-def newton_step(
-    curvature: Array, gradient: Array, blocked: Array | None = None, least: Array | float = 0.0
-) -> Step:
-    """Solve ``curvature @ step = -gradient`` by LDLᵀ, reading the lower triangle only.
-
-    A parameter does not move if it is `blocked`, or if its pivot is lost in rounding or is at
-    most `least`. A singular system therefore still yields a descent step, and no member of the
-    batch can make another fail, as it would in LAPACK.
-    """
-    p, size = gradient.shape
-    diagonal = np.einsum("iib->ib", curvature)
-    threshold = np.maximum(4 * EPS * np.abs(diagonal), least)
-    # Row p carries the gradient, which makes the forward substitution part of the factorisation.
-    factor = np.empty((p + 1, p, size))
-    pivots = np.empty((p, size))
-    regular = np.ones(size, bool)
-    for j in range(p):
-        column = factor[j:, j]
-        column[:-1] = curvature[j:, j]
-        column[-1] = gradient[j]
-        if j:
-            column -= np.einsum("ikb,kb->ib", factor[j:, :j], factor[j, :j] * pivots[:j])
-        pivots[j] = column[0]
-        usable = pivots[j] > threshold[j]
-        if blocked is None:
-            regular &= usable
-        else:
-            regular &= usable | blocked[j]
-            usable &= ~blocked[j]
-        column[1:] /= pivots[j] if usable.all() else np.where(usable, pivots[j], np.inf)
-    solution = factor[p]
-    decrement = np.einsum("ib,ib,ib->b", solution, solution, pivots)
-    for j in range(p - 1, 0, -1):
-        solution[:j] -= factor[j, :j] * solution[j]
-    return Step(-solution, decrement, pivots, regular)
-
-
-class Basis(NamedTuple):
-    """A Jacobian's singular value decomposition, cut at its rank. Batch axes come first."""
-
-    left: Array  # (..., n, p), orthonormal, and zero beyond the rank
-    right: Array  # (..., p, p), with right @ right.T the pseudo-inverse of JᵀJ
-    null: Array  # (..., p, p), columns that span the flat directions, in units of `scale`
-    scale: Array  # (..., p)
-    rank: Array  # (...)
-    leak: Array  # (...), how far a determined quantity can seem to lean into the null space
-
-    def undetermined(self, gradient: Array) -> Array:
-        """Which quantities, of gradients (..., m, p), change along a flat direction."""
-        scaled = gradient * self.scale[..., None, :]
-        flat = np.linalg.norm(scaled @ self.null, axis=-1)
-        return flat > self.leak[..., None] * np.linalg.norm(scaled, axis=-1)
-
-
-def decompose(
-    jacobian: Array, scale: Array, *, rank: Array | None = None, cutoff: Array | float = 1e-7
-) -> Basis:
-    """Decompose Jacobians (..., n, p) whose columns `scale` brings to one length.
-
-    Unless it is given, the rank counts the singular values above `cutoff` times the largest.
-    The default is as far as the normal equations of the refits can be trusted.
-    """
-    left, values, right = np.linalg.svd(jacobian * scale[..., None, :], full_matrices=False)
-    relative = divide(values, values[..., :1])
-    if rank is None:
-        rank = (relative > np.asarray(cutoff)[..., None]).sum(-1)
-    kept = np.arange(values.shape[-1]) < np.asarray(rank)[..., None]
-    right = right.swapaxes(-1, -2)
-    return Basis(
-        left * kept[..., None, :],
-        right * scale[..., None] * np.where(kept, divide(1, values), 0)[..., None, :],
-        right * ~kept[..., None, :],
-        scale,
-        np.asarray(rank),
-        np.sqrt((relative * ~kept).max(-1)).clip(min=1e-5),
-    )
-
-
 class Status(IntEnum):
     """How a minimisation ended. The numbers are part of the result format."""
 
@@ -145,16 +59,19 @@ class Status(IntEnum):
 class Anchor:
     """The unweighted optimum of each data set, which sets the scale of its refits."""
 
-    curvature: Array  # (p, p, D)
+    curvature: Array  # (..., D)
     std_error: Array  # (p, D), positive
     variance: Array  # (D,), of the noise: 1 if the objective is a negative log density
     held: Array | None = None  # (p, D)
+    layout: Dense = DENSE
 
     @cached_property
     def least_pivots(self) -> Array:
         """The pivots below which a refit has lost a direction."""
         zero = np.zeros(self.std_error.shape)
-        return _LOST_CURVATURE * np.abs(newton_step(self.curvature, zero, self.held).pivots)
+        return _LOST_CURVATURE * np.abs(
+            self.layout.newton_step(self.curvature, zero, self.held).pivots
+        )
 
 
 @dataclass(frozen=True)
@@ -172,6 +89,7 @@ class Rules:
     floor: Array = field(default_factory=lambda: np.zeros(1))  # (D,), rounding in the squares
     held: Array | None = None  # (p, D), parameters that keep their start
     owner: Array | None = None  # the data set of each member of the batch
+    layout: Dense = DENSE  # of the curvatures
 
     @cached_property
     def bounded(self) -> bool:
@@ -234,10 +152,6 @@ def minimize(
         return _Run(evaluate, start, rules, members, first).solve()
 
 
-def _finite(value: Array, gradient: Array, curvature: Array) -> Array:
-    return np.isfinite(value + gradient.sum(0) + np.einsum("iib->b", curvature))
-
-
 def _secant(curvature: Array, step: Array, change: Array, wanted: Array) -> None:
     """Make the curvature along the last step what the `change` of the gradient shows (BFGS).
 
@@ -259,6 +173,7 @@ class _Run:
     ) -> None:
         size = members.size
         self.evaluate, self.start, self.rules = evaluate, start, rules
+        self.diagonal = rules.layout.diagonal
         status = np.full(size, Status.NOT_FINITE, np.int8)
         self.solution = Solution(start.copy(), np.full(size, np.inf), status, np.zeros(size, "i4"))
         self.began_regular = np.ones(size, bool)
@@ -271,10 +186,13 @@ class _Run:
             noise=np.zeros(size),
             idle=np.zeros(size, np.int8),
             slow=np.zeros(size, bool),
-            metric=np.abs(np.einsum("iib->ib", local[2])) if cold else None,
+            metric=np.abs(self.diagonal(local[2])) if cold else None,
         )
-        if not (finite := _finite(*local)).all():
+        if not (finite := self._finite(*local)).all():
             self.active = self.active.keep(np.flatnonzero(finite))
+
+    def _finite(self, value: Array, gradient: Array, curvature: Array) -> Array:
+        return np.isfinite(value + gradient.sum(0) + self.diagonal(curvature).sum(0))
 
     def solve(self) -> Solution:
         for iteration in range(self.rules.max_iterations + 1):
@@ -312,12 +230,12 @@ class _Run:
                 curvature = curvature + a.damping * self.rules.of(anchor.curvature, a.member)
             else:
                 curvature = curvature.copy()
-                np.einsum("iib->ib", curvature)[...] += a.damping * a.metric
+                self.diagonal(curvature)[...] += a.damping * a.metric
         least = 0.0 if anchor is None else self.rules.of(anchor.least_pivots, a.member)
-        step = newton_step(curvature, a.gradient, blocked, least)
+        step = self.rules.layout.newton_step(curvature, a.gradient, blocked, least)
         if not step.regular.all():
             # A log density can curve the wrong way. That is no optimum, and asks for damping.
-            concave = step.pivots < -CONCAVE * np.abs(np.einsum("iib->ib", curvature))
+            concave = step.pivots < -CONCAVE * np.abs(self.diagonal(curvature))
             step.decrement[(concave if blocked is None else concave & ~blocked).any(0)] = np.nan
         return step
 
@@ -330,7 +248,7 @@ class _Run:
         """The sum of squares that rounding alone can produce."""
         floor = self.rules.of(self.rules.floor, a.member)
         if self.rules.anchor is None and self.rules.dof is not None:
-            floor = floor + EPS**2 * np.einsum("iib,ib,ib->b", a.curvature, a.theta, a.theta)
+            floor = floor + EPS**2 * (self.diagonal(a.curvature) * a.theta**2).sum(0)
         return floor
 
     def _noise(self, a: _Active) -> Array:
@@ -421,7 +339,7 @@ class _Run:
         trial, move, expected = self._trial(step)
         value, gradient, curvature = self.evaluate(trial, a.member)
         fall, noise = a.value - value, a.noise
-        valid = _finite(value, gradient, curvature)
+        valid = self._finite(value, gradient, curvature)
         if anchor is not None:
             # On a plateau the step is huge and still goes downhill. Get there gradually.
             std_error = self.rules.of(anchor.std_error, a.member)
@@ -436,7 +354,7 @@ class _Run:
         a.rate, a.previous = np.abs(1 - ratio), step.decrement
         if a.idle.any():
             a.idle[accepted & (fall > PROGRESS * self._variance(a) + 100 * noise)] = 0
-        if anchor is not None:
+        if anchor is not None and self.rules.layout == DENSE:
             near = accepted & (step.decrement < NEAR * self._variance(a)) & (fall > 100 * noise)
             a.slow |= near & (a.rate > SLOW)
             _secant(curvature, trial - a.theta, gradient - a.gradient, near & a.slow)
@@ -448,7 +366,7 @@ class _Run:
                 new[..., refused] = old[..., refused]
         a.theta, a.value, a.gradient, a.curvature = fresh
         if a.metric is not None:
-            a.metric = np.maximum(a.metric, np.abs(np.einsum("iib->ib", curvature)))
+            a.metric = np.maximum(a.metric, np.abs(self.diagonal(curvature)))
 
     def _adapt(self, ratio: Array, move: Array, decrement: Array) -> None:
         """Move the damping towards the curvature that the step met (after Fletcher, 1971)."""
@@ -461,7 +379,7 @@ class _Run:
         s = move[:, steep]
         if anchor is not None:
             metric = self.rules.of(anchor.curvature, a.member[steep])
-            length = np.einsum("i...,ij...,j...->...", s, metric, s)
+            length = self.rules.layout.form(metric, s)
         else:
             length = (s * s * np.asarray(a.metric)[:, steep]).sum(0)
         extra = (np.minimum(ratio[steep], FAILED) - 1) * decrement[steep] / length

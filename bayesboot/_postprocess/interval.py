@@ -62,7 +62,7 @@ def _jackknife_variances(tables: Linearization, terms: Terms, count: int) -> Var
 
 
 def interval_inputs(
-    record: Record, scalars: Scalars, calibrated: Array | None = None
+    record: Record, scalars: Scalars, calibrated: Array | None = None, *, flaws_only: bool = False
 ) -> IntervalInputs:
     """For some scalars of a result, with their `calibrated` draws if those are needed."""
     tables, terms, count = record.tables, scalars.terms, scalars.estimate.size
@@ -75,7 +75,9 @@ def interval_inputs(
         scalars.upper,
         tables.of_levels(tables.tau, terms, count),
         tables.of_levels(tables.dof, terms, count),
-        _jackknife_variances(tables, terms, count) if statistic else tables.variances(terms, count),
+        _jackknife_variances(tables, terms, count)
+        if statistic
+        else tables.variances(terms, count, flaws_only=flaws_only),
     )
 
 
@@ -205,7 +207,7 @@ def interval(
     if known:
         scalars = record.scalars(known, group)
         draws = record.calibrated_draws(known, group) if calibrated else None
-        inputs = interval_inputs(record, scalars, draws)
+        inputs = interval_inputs(record, scalars, draws, flaws_only=method not in ("bca", "wald"))
         messages += cautions(record, scalars, inputs)
         calibrated |= record.calibrated and method in OF_DRAWS
         tolerated = (1 - prob) / 4 if calibrated else _FAILED_RAW_SHARE  # half of a tail
@@ -293,7 +295,7 @@ def calibrate(idata: Result) -> Result:
         messages.append(of_draws.FOREIGN_VARIABLE(names=foreign))
     if known := [name for name in names if record.knows(name)]:
         scalars = record.scalars(known)
-        inputs = interval_inputs(record, scalars)
+        inputs = interval_inputs(record, scalars, flaws_only=True)
         messages += cautions(record, scalars, inputs)
         if (failed := _failed(record, calibrated=True)) is not None:
             record.groups["sample_stats"] = record.groups["sample_stats"].assign(diverging=failed)

@@ -333,7 +333,9 @@ def _bands(
     centre, noise = curves.calibrated, noise_draws(regression, record, level)
     confidence = percentile(np.sort(centre), joint_level(centre, prob) if simultaneous else prob)
     if record.linearized:
-        confidence[interval_inputs(record, curves.mean).variances.flat > 0] = np.nan
+        confidence[interval_inputs(record, curves.mean, flaws_only=True).variances.flat > 0] = (
+            np.nan
+        )
     precision = np.rint(grid.precision) if regression.family.counts else grid.precision
     # The same noise at every x keeps the band smooth.
     readings = [

@@ -259,7 +259,7 @@ def check_readings(regression: Regression, record: Record, curves: Curves) -> li
     """What limits the worth of simulated readings."""
     if not record.linearized:
         return []
-    flat = interval_inputs(record, curves.mean).variances.flat.any()
+    flat = interval_inputs(record, curves.mean, flaws_only=True).variances.flat.any()
     unequal = (
         regression.family.quadratic and not regression.known_noise and noise_is_unequal(record)
     )

@@ -341,5 +341,8 @@ def _rules(density: Density, mode: Mode) -> Rules:
     """Refits are judged in the standard errors of the mode."""
     information, theta = mode.information[None], mode.theta[None]
     errors = np.sqrt(np.diag(covariance(mode.information, mode.held)).clip(min=0))
-    anchor = anchor_at(information, errors, unit_scale(information), np.ones(1), mode.held[None])
-    return Rules(mode.lower, density.upper, anchor=anchor, floor=rounding_floor(information, theta))
+    anchor = anchor_at(
+        mode.information[..., None], errors, unit_scale(information), np.ones(1), mode.held[None]
+    )
+    floor = rounding_floor(np.diag(mode.information)[:, None], theta.T)
+    return Rules(mode.lower, density.upper, anchor=anchor, floor=floor)

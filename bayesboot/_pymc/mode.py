@@ -8,9 +8,10 @@ from scipy import linalg, special
 from bayesboot._arrays import Array, divide
 from bayesboot._diagnostics import of_pymc
 from bayesboot._diagnostics.warning import Finding, FitError, quoted
+from bayesboot._optimize.linear_algebra import newton_step
 from bayesboot._optimize.refit import rounding_floor
 from bayesboot._optimize.search import MultiStart
-from bayesboot._optimize.solver import Rules, Status, minimize, minimize_across_kinks, newton_step
+from bayesboot._optimize.solver import Rules, Status, minimize, minimize_across_kinks
 from bayesboot._pymc.density import Density, unit_scale
 from bayesboot._pymc.program import Jacobian, operations
 
@@ -208,7 +209,7 @@ def _settle(density: Density, start: Array, lower: Array) -> Mode:
     theta = minimize(scoring, np.clip(start, lower, density.upper)[:, None], rough).theta
     information = np.nan_to_num(density.information(theta)[..., 0], posinf=0, neginf=0)
     held, undetermined = _flat_directions(density, information)
-    floor = np.nan_to_num(rounding_floor(information[None], theta.T)).clip(max=_SAME**2)
+    floor = np.nan_to_num(rounding_floor(np.diag(information)[:, None], theta)).clip(max=_SAME**2)
     rules = replace(rough, tolerance=1e-6, max_iterations=60, floor=floor, held=held[:, None])
     theta, value, status, _ = minimize_across_kinks(newton, theta, rules, density.kinked)
     hessian, information = density.hessian(theta)[..., 0], density.information(theta)[..., 0]

@@ -311,7 +311,7 @@ def _lift_node(node: Any, operands: list[Any]) -> Sequence[Any]:
         return node.op.make_node(*operands).outputs
     if isinstance(node.op, Join):  # PyTensor's does not broadcast the leading axes
         sums = [v.sum(tuple(range(2, v.ndim)), keepdims=True) for v in compress(operands, batched)]
-        zeros = sum(map(pt.zeros_like, sums))
+        zeros = reduce(operator.add, map(pt.zeros_like, sums))
         operands = [v + zeros.astype(v.dtype) if v.ndim else v for v in operands]
     try:
         made = internal("pytensor.graph.replace", "_vectorize_node")(node.op, node, *operands)

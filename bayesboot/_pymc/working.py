@@ -18,8 +18,9 @@ from bayesboot._bootstrap.count_refits import CountRefits
 from bayesboot._bootstrap.streams import Units, calibration_words
 from bayesboot._intervals.calibration import ResponseNoise, t_scale
 from bayesboot._intervals.sandwich import Sandwich
+from bayesboot._optimize.linear_algebra import Basis
 from bayesboot._optimize.refit import Draws, Evaluators, Refitter
-from bayesboot._optimize.solver import Basis, Local, Solution
+from bayesboot._optimize.solver import Local, Solution
 from bayesboot._pymc.density import Density, WeightedDensity, unit_scale
 from bayesboot._pymc.mode import Mode, covariance
 from bayesboot._pymc.program import split_inputs, uncompiled

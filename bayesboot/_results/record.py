@@ -21,7 +21,7 @@ import xarray as xr
 from bayesboot._arrays import Array, positions_by_code
 from bayesboot._diagnostics.warning import quoted, suggestion
 from bayesboot._intervals.sandwich import VARIANCE_POWERS, Sandwich, Variances
-from bayesboot._optimize.solver import decompose
+from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._results.container import (
     PREFIX,
     SAMPLE_DIMS,
@@ -132,7 +132,11 @@ class Linearization:
         stratum = np.zeros(unit.max() + 1, np.intp)
         stratum[unit[unit >= 0]] = by_row[unit >= 0]
         return Sandwich(
-            decompose(self.jacobian[rows], self.scale[levels], rank=self.rank[levels]),
+            decompose(
+                self.jacobian[None] if self.rows.size == 1 else self.jacobian[rows],
+                self.scale[levels],
+                rank=self.rank[levels],
+            ),
             self.residual[rows],
             self.variance[levels],
             self.dof[levels],
@@ -140,10 +144,14 @@ class Linearization:
             stratum if stratum.any() else None,
         )
 
-    def variances(self, terms: Terms, count: int) -> Variances:
-        """Of `count` quantities, summed over the independent levels that each depends on."""
+    def variances(self, terms: Terms, count: int, *, flaws_only: bool = False) -> Variances:
+        """Of `count` quantities, summed over the independent levels that each depends on.
+
+        With `flaws_only`, the sizes of fits without a flat direction or hidden noise may be left 0.
+        """
         p = self.jacobian.shape[1]
         by_level = positions_by_code(terms.level, self.rows.size)
+        separate = np.unique(terms.quantity).size == terms.quantity.size  # each rests on one fit
         total = np.zeros((len(Variances._fields), count))
         for levels in self.alike(np.unique(terms.level)):
             # Levels with fewer terms than the others are padded with zero gradients.
@@ -155,7 +163,10 @@ class Linearization:
             undefined = np.isnan(gradient).any(-1)
             gradient[undefined] = 0
             sandwich = self.sandwich(levels)
-            parts = np.array(sandwich.variances(gradient[..., :p]))
+            if flaws_only and sandwich.ordinary and separate:
+                parts = np.zeros((len(total), *term.shape))
+            else:
+                parts = np.array(sandwich.variances(gradient[..., :p]))
             if gradient[..., p:].any():
                 powers = np.array(VARIANCE_POWERS)[:, None, None]
                 parts += np.array(sandwich.noise_variances()) * gradient[..., p] ** powers

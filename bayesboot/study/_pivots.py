@@ -14,7 +14,7 @@ from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import warn
 from bayesboot._intervals.methods import recycled_pivot
 from bayesboot._model import Model
-from bayesboot._optimize.solver import decompose
+from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._parallel import Runner, require_memory
 from bayesboot._regression.regression import regression_of
 from bayesboot.study._scenario import Fitted, Scenario, engine_for, named_weights, scenarios, slabs

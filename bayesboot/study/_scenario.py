@@ -23,10 +23,10 @@ from bayesboot._bootstrap.targets import regression_calibrator, with_trials
 from bayesboot._diagnostics.warning import warn
 from bayesboot._intervals.sandwich import Sandwich
 from bayesboot._io.frame import Labels, require_column
+from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._optimize.problem import ENGINES, Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.reweighting import fits_near, impossible_rows
-from bayesboot._optimize.solver import decompose
 from bayesboot._regression.fit import fit_of
 from bayesboot._regression.parameters import by_parameter, finite
 from bayesboot._regression.regression import Design, Regression, noise_column
