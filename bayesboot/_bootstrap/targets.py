@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
-from bayesboot._arrays import Array, divide, positions_by_code
+from bayesboot._arrays import Array, decompose, divide, positions_by_code
 from bayesboot._bootstrap.count_refits import CountRefits
 from bayesboot._bootstrap.streams import InflatedWeights, Units, calibration_words, row_weights
 from bayesboot._diagnostics.warning import Finding, FitError, message
@@ -15,7 +15,6 @@ from bayesboot._intervals.calibration import ResponseNoise, normal_of
 from bayesboot._intervals.sandwich import Sandwich
 from bayesboot._intervals.serial import SerialNoise, Series
 from bayesboot._io.frame import Labels
-from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._optimize.problem import Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.reweighting import Fits, find_fits

@@ -20,14 +20,13 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bayesboot._arrays import Array, divide, summing_matrix
+from bayesboot._arrays import Array, divide, log_pivots, summing_matrix
 from bayesboot._intervals.sandwich import (
     HIGH_LEVERAGE,
     Sandwich,
     apply_along,
     centred,
 )
-from bayesboot._optimize.linear_algebra import log_pivots
 from bayesboot._optimize.problem import evaluator
 
 _K = 6.0  # the modelled variance outweighs a row's own residual from a leverage of 1/(K + 1)

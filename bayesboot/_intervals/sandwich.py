@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from bayesboot._arrays import Array, divide, summing_matrix
-from bayesboot._optimize.linear_algebra import Basis, as_sparse, row_products, times
+from bayesboot._arrays import Array, Basis, as_sparse, divide, row_products, summing_matrix, times
 
 _JACKKNIFE_CAP = 3.0  # times HC2's error; the jackknife has no limit as a leverage nears 1
 HIGH_LEVERAGE = 0.98  # a residual then shows under 15% of its row's noise

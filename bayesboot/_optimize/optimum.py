@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesboot._arrays import Array, divide, summing_matrix
-from bayesboot._optimize.linear_algebra import (
+from bayesboot._arrays import (
     DENSE,
+    Array,
     Basis,
     decompose,
+    divide,
     newton_step,
     row_forms,
+    summing_matrix,
     times,
 )
 from bayesboot._optimize.problem import Objective, Problem

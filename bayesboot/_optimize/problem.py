@@ -14,12 +14,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from bayesboot._arrays import EPS, Array, divide, summing_matrix
+from bayesboot._arrays import DENSE, EPS, MOST_DENSE, Array, Arrow, Dense, divide, summing_matrix
 from bayesboot._curves.curve import Curve
 from bayesboot._families.family import Family
 from bayesboot._kernels import numpy_sums
 from bayesboot._kernels.numpy_sums import Pool
-from bayesboot._optimize.linear_algebra import DENSE, MOST_DENSE, Arrow, Dense
 from bayesboot._parallel import released
 
 
@@ -38,7 +37,8 @@ class Cells(NamedTuple):
     def cut(self, array: Array) -> Array:
         """From (..., D, n) to (..., D × C, rows)."""
         found = array[..., self.rows]
-        return np.ascontiguousarray(found.reshape(*array.shape[:-2], -1, found.shape[-1]))
+        count = int(np.prod(found.shape[array.ndim - 2 : -1]))
+        return np.ascontiguousarray(found.reshape(*array.shape[:-2], count, found.shape[-1]))
 
     def points(self, theta: Array) -> Array:
         """From parameters (p, B) to the curve's arguments (q, C × B)."""

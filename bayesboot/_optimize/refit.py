@@ -10,8 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bayesboot._arrays import EPS, Array, divide
-from bayesboot._optimize.linear_algebra import DENSE, Dense
+from bayesboot._arrays import DENSE, EPS, Array, Dense, divide
 from bayesboot._optimize.optimum import Optima, Projection, linear_mask
 from bayesboot._optimize.problem import Objective, Problem, pool_of
 from bayesboot._optimize.reweighting import Fits
@@ -55,7 +54,7 @@ def chunk_size(problem: Problem, engine: str = "numpy") -> int:
 
 def rounding_floor(diagonal: Array, theta: Array) -> Array:
     """The sum of squares (D,) that rounding the optima `theta` (p, D) can produce."""
-    return EPS**2 * (diagonal * theta**2).sum(0)
+    return EPS**2 * (diagonal * theta * theta).sum(0)
 
 
 def anchor_at(

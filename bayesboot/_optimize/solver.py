@@ -19,8 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesboot._arrays import EPS, Array
-from bayesboot._optimize.linear_algebra import DENSE, Dense, Step
+from bayesboot._arrays import DENSE, EPS, Array, Dense, Step
 
 Local = tuple[Array, Array, Array]
 #: ``evaluate(theta, members)``: for the listed members of the batch, at the columns of `theta`
@@ -248,7 +247,7 @@ class _Run:
         """The sum of squares that rounding alone can produce."""
         floor = self.rules.of(self.rules.floor, a.member)
         if self.rules.anchor is None and self.rules.dof is not None:
-            floor = floor + EPS**2 * (self.diagonal(a.curvature) * a.theta**2).sum(0)
+            floor = floor + EPS**2 * (self.diagonal(a.curvature) * a.theta * a.theta).sum(0)
         return floor
 
     def _noise(self, a: _Active) -> Array:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special
 
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array, divide, newton_step
 from bayesboot._diagnostics import of_pymc
 from bayesboot._diagnostics.warning import Finding, FitError, quoted
-from bayesboot._optimize.linear_algebra import newton_step
 from bayesboot._optimize.refit import rounding_floor
 from bayesboot._optimize.search import MultiStart
 from bayesboot._optimize.solver import Rules, Status, minimize, minimize_across_kinks

@@ -13,12 +13,11 @@ import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 from scipy import linalg, special
 
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array, Basis, divide
 from bayesboot._bootstrap.count_refits import CountRefits
 from bayesboot._bootstrap.streams import Units, calibration_words
 from bayesboot._intervals.calibration import ResponseNoise, t_scale
 from bayesboot._intervals.sandwich import Sandwich
-from bayesboot._optimize.linear_algebra import Basis
 from bayesboot._optimize.refit import Draws, Evaluators, Refitter
 from bayesboot._optimize.solver import Local, Solution
 from bayesboot._pymc.density import Density, WeightedDensity, unit_scale

@@ -18,10 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesboot._arrays import Array, positions_by_code
+from bayesboot._arrays import Array, decompose, positions_by_code
 from bayesboot._diagnostics.warning import quoted, suggestion
 from bayesboot._intervals.sandwich import VARIANCE_POWERS, Sandwich, Variances
-from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._results.container import (
     PREFIX,
     SAMPLE_DIMS,
@@ -230,6 +229,7 @@ def quartiles(draws: Array) -> Array:
     return np.sort(draws[:, :size])[:, [size // 4, 3 * size // 4]]
 
 
+@np.errstate(invalid="ignore")
 def _is_edited(draws: Array, stored: Array, sampled: int) -> bool:
     """Whether draws (m, S) cannot be some of the `sampled` ones that had the `stored` quartiles."""
     slack, size = _ROUNDING * np.abs(stored), min(sampled, _MOST_SORTED)
@@ -434,7 +434,9 @@ class Record:
         for numbers, draws in self._shown().values():
             self.tables.quartiles[numbers] = quartiles(draws)
         if self.format == FORMAT:
-            self.groups["least_squares"] = self.fit.assign(self.tables.variables())
+            self.groups["least_squares"] = self.groups["least_squares"].assign(
+                self.tables.variables()
+            )
         groups = {name: group.compute().copy(deep=True) for name, group in self.groups.items()}
         attrs = dict(self.attrs)
         for found in (attrs, *(group.attrs for group in groups.values())):

@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from bayesboot._arguments import Seed, check_count, check_direction, resolve_seed
-from bayesboot._arrays import Array
+from bayesboot._arrays import Array, decompose
 from bayesboot._bootstrap.streams import RandomWeights
 from bayesboot._diagnostics import of_draws
 from bayesboot._diagnostics.warning import warn
 from bayesboot._intervals.methods import recycled_pivot
 from bayesboot._model import Model
-from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._parallel import Runner, require_memory
 from bayesboot._regression.regression import regression_of
 from bayesboot.study._scenario import Fitted, Scenario, engine_for, named_weights, scenarios, slabs

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesboot._arguments import check_choice, check_count, check_number
-from bayesboot._arrays import Array, divide
+from bayesboot._arrays import Array, decompose, divide
 from bayesboot._bootstrap.streams import (
     SCHEMES,
     Grouping,
@@ -23,7 +23,6 @@ from bayesboot._bootstrap.targets import regression_calibrator, with_trials
 from bayesboot._diagnostics.warning import warn
 from bayesboot._intervals.sandwich import Sandwich
 from bayesboot._io.frame import Labels, require_column
-from bayesboot._optimize.linear_algebra import decompose
 from bayesboot._optimize.problem import ENGINES, Problem, choose_engine
 from bayesboot._optimize.refit import Refitter, chunk_size
 from bayesboot._optimize.reweighting import fits_near, impossible_rows

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import bayesboot as bb
-from bayesboot._optimize import linear_algebra
-from bayesboot._optimize.linear_algebra import DENSE, Arrow
+from bayesboot import _arrays
+from bayesboot._arrays import DENSE, Arrow
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesboot.BootstrapWarning")
 LEVELS = 30
@@ -76,7 +76,7 @@ def test_everything_is_as_with_dense_algebra(formula, monkeypatch):
         return model.fit().std_error, [bb.interval(result, method=m) for m in ("calibrated", "bca")]
 
     error, found = tables()
-    monkeypatch.setattr(linear_algebra, "MOST_DENSE", 10**6)
+    monkeypatch.setattr(_arrays, "MOST_DENSE", 10**6)
     monkeypatch.setattr("bayesboot._optimize.problem.MOST_DENSE", 10**6)
     dense_error, expected = tables()
     np.testing.assert_allclose(error, dense_error, 1e-4)
