@@ -75,7 +75,7 @@ def smaller_peak(start=None):
     two_peaks(1.6, start=start or {"a": 1.6, "m": 20})
 
 
-@remedied("rival_optima", {"start": {"a": 2, "m": 10}}, {"bounds": {"m": (0, 15)}})
+@remedied("rival_optima", {"bounds": {"m": (0, 15)}})
 def equal_peaks(**options):
     two_peaks(2, **options)
 
@@ -264,9 +264,7 @@ def czech(**options):
 
 @remedied("header_left_out", {"header_row": 2})
 def two_headers(**options):
-    bb.read_table(
-        io.StringIO("time,control,treated\nhours,first,second\n1,2,3\n4,5,6\n"), **options
-    )
+    read(b"time,control,treated\nhours,first,second\n1,2,3\n4,5,6\n", **options)
 
 
 # PyMC models.

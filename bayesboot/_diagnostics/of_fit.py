@@ -15,7 +15,8 @@ LOCAL_OPTIMUM = Kind(
 RIVAL_OPTIMA = Kind(
     "rival_optima",
     "Distinct optima fit about equally well, and the draws describe only the first: {point} (sum "
-    "of squares {rss:.6g}); {others}. Choose one with {start=} or {bounds=}.",
+    "of squares {rss:.6g}); {others}. Choose one with {start=}, and rule out the others with "
+    "{bounds=}.",
 )
 TRADE_PLACES = Kind(
     "rival_optima",
