@@ -170,7 +170,11 @@ class Progress:
     def _show(self, count: int) -> None:
         if self._bar is not None:
             self._bar.update(count)
-        elif self._enabled and self._done < self._total and time.monotonic() - self._began > _QUIET_SECONDS:
+        elif (
+            self._enabled
+            and self._done < self._total
+            and time.monotonic() - self._began > _QUIET_SECONDS
+        ):
             from tqdm.std import tqdm
 
             self._bar = tqdm(

@@ -283,7 +283,10 @@ class RegressionTarget:
         )
         # The refits of all the levels together pass over every row once for each draw.
         engine = choose_engine(
-            regression.problem, request.engine, request.draws, pooling=not request.by
+            regression.problem,
+            request.engine,
+            request.draws,
+            levels=request.by[1].levels.size if request.by else 0,
         )
         prepared.settings["engine"] = engine
         if request.by is None:

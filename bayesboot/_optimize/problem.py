@@ -291,8 +291,11 @@ _ITERATIONS = 5  # of a usual refit
 _SOLVER_OPERATIONS = 100  # for each parameter, in one iteration of one refit
 
 
-def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool = True) -> str:
-    """Settle "auto", from the size of the job alone, so that a seed always gives one answer."""
+def choose_engine(problem: Problem, engine: str, refits: int, *, levels: int = 0) -> str:
+    """Settle "auto", from the size of the job alone, so that a seed always gives one answer.
+
+    With `levels`, the rows are split among that many fits.
+    """
     body = problem.curve.body(True)
     if body is None:
         if engine == "numba" and not problem.curve.batched:
@@ -310,10 +313,10 @@ def choose_engine(problem: Problem, engine: str, refits: int, *, pooling: bool =
         return "numpy"
     if engine != "auto":
         return engine
-    pool, q = pool_of(problem) if pooling else None, problem.curve.size
+    pool, q = None if levels else pool_of(problem), problem.curve.size
     rows = problem.n_rows if pool is None else pool.centre.size
     statements = len(body.nodes) + q * (q + 3) // 2
-    work = rows * statements + _SOLVER_OPERATIONS * q
+    work = rows * statements + _SOLVER_OPERATIONS * q * max(levels, 1)
     compiling = _COMPILING_STATEMENT * statements * (1 + statements / _LONG_KERNEL)
     return "numba" if _ITERATIONS * refits * work > _STARTING_NUMBA + compiling else "numpy"
 

@@ -36,6 +36,7 @@ _GAIN, _SAME_FIT = 1e-4, 1e-5  # relative falls of the sum of squares: progress,
 _SAME_POINT = 1e-2  # relative distance within which two rough descents found one optimum
 _TIE, _TIE_FLOORS = 1e-7, 1e4  # finished descents tie within this share, plus this much rounding
 _MOST_SETTLED = 2_000_000  # elements in the Jacobians of the points that are finished: 16 MB
+_MOST_LENDERS = 24  # enough to hold a step between each two doses of a screen
 _PILOTS = 6  # of many data sets without a start, these are searched to give the others theirs
 _UNLIKE_NOISE = 1e-4  # chance of a sum of squares, below which it is not the noise of the others
 _POLE_GAIN = 0.5  # a pole among the rows must leave under this share of the sum of squares
@@ -306,7 +307,7 @@ def _only_noise_left(problem: Problem, optima: Optima, doubted: Array) -> Array:
     """Which `doubted` data sets of a screen already fit as closely as the sound ones do.
 
     Those are the wells that barely respond, where a search would only chase the noise. They get
-    the best fit from the optima of a few sound ones instead, which is put in `optima`.
+    the best fit from the optima of a few others instead, which is put in `optima`.
     """
     sound = np.flatnonzero(~doubted)
     if sound.size < _PILOTS or not doubted.any():
@@ -316,15 +317,26 @@ def _only_noise_left(problem: Problem, optima: Optima, doubted: Array) -> Array:
     chance = special.chdtrc(dof, divide(optima.rss, typical))
     noise = doubted & (np.minimum(chance, 1 - chance) > _UNLIKE_NOISE)
     noise &= ~patterned(problem, optima.residual)
-    if (sets := np.flatnonzero(noise & ~optima.determined)).size:
-        pilots = optima.theta[sound[np.linspace(0, sound.size - 1, _PILOTS).astype(int)]]
-        each = problem.sets(np.tile(sets, _PILOTS))
-        found = settle(each, _with_linear(each, np.repeat(pilots, sets.size, axis=0)))
-        for k in range(_PILOTS):
-            own, other = optima[sets], found[k * sets.size + np.arange(sets.size)]
-            better = other.converged & (~own.converged | (other.rss < own.rss * (1 - _GAIN)))
-            optima[sets[better]] = other[better]
+    _borrow(problem, optima, np.flatnonzero(noise & ~optima.determined), sound)
+    # A well that still runs away can settle where others have: on a step, or a plateau.
+    stopped = np.flatnonzero(optima.converged & optima.inert.any(-1))
+    _borrow(problem, optima, np.flatnonzero(noise & ~optima.converged), stopped, _MOST_LENDERS)
     return noise & optima.converged
+
+
+def _borrow(
+    problem: Problem, optima: Optima, sets: Array, lenders: Array, count: int = _PILOTS
+) -> None:
+    """Fit some data sets from the optima of `count` others, and put any better fit in `optima`."""
+    if not sets.size or not lenders.size:
+        return
+    pilots = optima.theta[np.unique(lenders[np.linspace(0, lenders.size - 1, count).astype(int)])]
+    each = problem.sets(np.tile(sets, len(pilots)))
+    found = settle(each, _with_linear(each, np.repeat(pilots, sets.size, axis=0)))
+    for k in range(len(pilots)):
+        own, other = optima[sets], found[k * sets.size + np.arange(sets.size)]
+        better = other.converged & (~own.converged | (other.rss < own.rss * (1 - _GAIN)))
+        optima[sets[better]] = other[better]
 
 
 def _unfitted(problem: Problem) -> Optima:

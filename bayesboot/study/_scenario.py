@@ -228,7 +228,7 @@ def named_weights(weights: Any, scenario: Scenario) -> dict[str, RandomWeights]:
 def engine_for(scenarios: list[Scenario], engine: str, refits: int) -> str:
     """One engine for a whole study."""
     largest = max((scenario.template for scenario in scenarios), key=lambda p: p.n_rows)
-    return choose_engine(largest, check_choice("engine", engine, ENGINES), refits, pooling=False)
+    return choose_engine(largest, check_choice("engine", engine, ENGINES), refits, levels=1)
 
 
 def slabs(scenario: Scenario, datasets: int, draws: int) -> list[range]:
