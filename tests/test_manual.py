@@ -8,8 +8,11 @@ from pathlib import Path
 
 import pytest
 
+from bayesboot._formula.named_curves import CURVES
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
@@ -24,7 +27,21 @@ def test_links_lead_somewhere(page):
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
             )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_table_of_curves_is_the_code_s():
+    rows = re.findall(
+        r"^\| `(.*)` \| `(.*)` \|", (ROOT / "docs/curves.md").read_text("utf-8"), re.M
+    )
+    assert dict(rows) == {f"{name}({c.arguments})": c.formula for name, c in CURVES.items()}
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_holds_clean_output(path):
+    text = path.read_text(encoding="utf-8")
+    assert "image/png" in text and path.stat().st_size < 500_000
+    assert not re.findall(r'"stderr"|"ename"|/tmp/|/home/|site-packages', text)
 
 
 @pytest.mark.slow
@@ -42,12 +59,13 @@ def test_examples(page, tmp_path):
     ]:
         done = subprocess.run(command, shell=True, capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stderr
+        if command.startswith("python") and page.name in ("README.md", "tutorial.md"):
+            assert "BootstrapWarning" not in done.stderr
+            assert all(shown in done.stdout for shown in blocks(page, "text")), done.stdout
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat

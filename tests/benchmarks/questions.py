@@ -1,4 +1,4 @@
-"""The figures of docs/curves.md and docs/questions.md: ``python -m tests.benchmarks.questions``."""
+"""The figures of docs/coverage.md on questions: ``python -m tests.benchmarks.questions``."""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
