@@ -1,4 +1,4 @@
-"""The coverage tables of other noise, in docs/coverage.md: ``python -m tests.benchmarks.noise [PART ...]``."""
+"""Other noise, for docs/coverage.md: ``python -m tests.benchmarks.noise [PART ...]``."""
 
 import json
 import sys

@@ -153,3 +153,12 @@ def test_a_name_that_netcdf4_cannot_write_is_kept_and_saved(name, tmp_path, monk
     for kept in (result, result.copy(), result.sel(draw=[0, 1])):
         assert type(kept) is type(result)
     assert reopened(result, tmp_path)["constant_data"][name].values.tolist() == data[name].tolist()
+
+
+@pytest.mark.parametrize("generation", ["arviz0", "arviz1"])
+def test_format_2_opens_whole(generation):
+    result = az.from_netcdf(str(FIXTURES / f"format2_{generation}.nc"))
+    expected = pd.read_csv(FIXTURES / f"format2_{generation}.csv", index_col=0)
+    pd.testing.assert_frame_equal(bb.interval(result), expected)
+    twice = bb.interval(bb.derive(result, twice="2*K"), var_names="twice")
+    np.testing.assert_allclose(twice.loc["twice"], 2 * expected.loc["K"])
