@@ -264,7 +264,7 @@ def czech(**options):
 
 @remedied("header_left_out", {"header_row": 2})
 def two_headers(**options):
-    read(b"time,control,treated\nhours,first,second\n1,2,3\n4,5,6\n", **options)
+    read(b",wild type,,mutant\nt,a,b,c\n1,2,3,4\n5,6,7,8\n", **options)
 
 
 # PyMC models.

@@ -1,6 +1,7 @@
 import _thread
 import multiprocessing
 import os
+import signal
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -134,7 +135,11 @@ class Hooked(bb.weights.Exponential):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_ctrl_c_returns_the_finished_draws(cores):
+def test_ctrl_c_returns_the_finished_draws(cores, request):
+    # A shell starts its background jobs with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def hook(call):
         if call == 300:
             _thread.interrupt_main()
