@@ -203,10 +203,10 @@ class Model:
         Examples
         --------
         >>> import bayesboot as bb
-        >>> model = bb.Model("rate ~ emax(conc, e0, top, K)", bb.load_example("puromycin"))
-        >>> doses = model.effective_dose(bb.sample(model, calibrate=True), [50, 90])
+        >>> model = bb.Model("rate ~ Vm*conc/(K + conc)", bb.load_example("puromycin"))
+        >>> doses = model.effective_dose(bb.sample(model, calibrate=True, random_seed=1), [50, 90])
         >>> bb.interval(doses, var_names="ED")["estimate"].round(2).to_dict()
-        {'ED[50]': 0.11, 'ED[90]': 1.02}
+        {'ED[50]': 0.06, 'ED[90]': 0.54}
         """
         return effective_dose(self._regression, idata, percent, x, at, name)
 

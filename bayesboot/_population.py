@@ -50,11 +50,12 @@ def population(idata: Result, *, random_seed: Seed = None) -> Result:
     Examples
     --------
     >>> import bayesboot as bb
-    >>> model = bb.Model("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", bb.load_example("theoph"))
+    >>> data = bb.load_example("theoph").query("Subject <= 8")
+    >>> model = bb.Model("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", data)
     >>> subjects = bb.sample(model, by="Subject", calibrate=True, random_seed=1)
-    >>> bb.interval(bb.population(subjects), var_names="lCl").round(1)
+    >>> bb.interval(bb.population(subjects), var_names="lKe").round(1)
          estimate  lower  upper
-    lCl      -3.2   -3.4   -3.0
+    lKe      -2.4   -2.6   -2.3
     """
     source = Record(idata)
     raw, by = source.raw(), source.settings["by_dim"]

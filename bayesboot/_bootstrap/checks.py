@@ -51,12 +51,14 @@ def check_run(
     # Calibrated draws have Student's tails, so a few of them reach far on any data.
     tolerated = FAILED_SHARE if calibrated else 0.0
     failed = status != Status.CONVERGED
-    matters = not calibrated or failed.mean(-1).max() > tolerated or distorted(values, failed)
+    matters = failed.mean(-1) > tolerated
+    if calibrated:
+        matters |= distorted(values, failed).any(0)
     return [
         *prepared.notes,
         *_left_out(prepared),
         *_by_code(prepared),
-        *(_failed_draws(prepared, status, zeros and not calibrated) if matters else []),
+        *_failed_draws(prepared, status, matters, zeros and not calibrated),
         *_on_bounds(prepared, tables, values, labels, tolerated),
         *([] if calibrated else _width(prepared, tables, widening, labels)),
     ]
@@ -105,9 +107,10 @@ def _by_code(prepared: Prepared) -> list[Finding]:
     ]
 
 
-def _failed_draws(prepared: Prepared, status: Array, zeros: bool) -> list[Finding]:
+def _failed_draws(prepared: Prepared, status: Array, matters: Array, zeros: bool) -> list[Finding]:
+    """One warning for the levels where it `matters` and that no other warning explains."""
     explained = np.array([any(n.code in _FLAT for n in level.notes) for level in prepared.levels])
-    failed = (status != Status.CONVERGED) & ~explained[:, None]
+    failed = (status != Status.CONVERGED) & (matters & ~explained)[:, None]
     if not failed.any():
         return []
     counts = np.bincount(status[failed])

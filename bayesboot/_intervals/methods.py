@@ -52,12 +52,12 @@ def quantile(ordered: Array, level: Array | float) -> Array:
 
 
 @np.errstate(all="ignore")
-def distorted(draws: Array, failed: Array) -> bool:
-    """Whether the `failed` draws (..., S) double the standard deviation of some quantity."""
+def distorted(draws: Array, failed: Array) -> Array:
+    """Whether the `failed` draws double the standard deviation of each quantity's (..., S)."""
     if not failed.any():
-        return False
+        return np.zeros(draws.shape[:-1], bool)
     sound = np.broadcast_to(~failed | failed.all(-1, keepdims=True), draws.shape)
-    return bool((draws.std(-1) > 2 * draws.std(-1, where=sound)).any())
+    return draws.std(-1) > 2 * draws.std(-1, where=sound)
 
 
 def _tails(prob: float) -> Array:

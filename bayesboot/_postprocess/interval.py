@@ -177,9 +177,9 @@ def interval(
     --------
     >>> import bayesboot as bb
     >>> model = bb.Model("y ~ exp(-b1*x) / (b2 + b3*x)", bb.load_example("chwirut1"))
-    >>> bb.interval(bb.sample(model, random_seed=1), var_names="b1").round(2)
+    >>> bb.interval(bb.sample(model, random_seed=1), var_names="b3").round(3)
         estimate  lower  upper
-    b1      0.19   0.15   0.23
+    b3     0.011  0.009  0.012
     """
     prob, method = check_prob(prob), check_choice("method", method, METHODS)
     record = open_record(idata, extended_only=True)
@@ -299,7 +299,7 @@ def calibrate(idata: Result) -> Result:
         messages += cautions(record, scalars, inputs)
         if (failed := _failed(record, calibrated=True)) is not None:
             record.groups["sample_stats"] = record.groups["sample_stats"].assign(diverging=failed)
-            matters = distorted(record.calibrated_draws(known), flat_draws(failed).any(0))
+            matters = distorted(record.calibrated_draws(known), flat_draws(failed).any(0)).any()
             if not inputs.variances.flat.any():
                 messages += _open_tails(record, 0 if matters else FAILED_SHARE, calibrated=True)
     warn(*messages)

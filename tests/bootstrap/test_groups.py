@@ -160,3 +160,12 @@ def test_curved_valleys_in_several_levels():
     )
     expected = draws_of(centred, "b")
     assert draws_of(plain, "b") == pytest.approx(expected, abs=2e-3 * expected.std(0).min())
+
+
+def test_failed_calibrated_draws_name_only_the_levels_where_they_matter():
+    """Subject 9 has no reading before its peak; most others lose a few draws far out in a tail."""
+    model = bb.Model("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", bb.load_example("theoph"))
+    with messages() as told:
+        result = bb.sample(model, by="Subject", calibrate=True, random_seed=1)
+    assert result["sample_stats"]["diverging"].any(("chain", "draw")).sum() > 5
+    assert said(told, "did not converge", "1 of the 12 levels of 'Subject' ('9')")
