@@ -289,7 +289,6 @@ class Record:
                 "least_squares and linearization groups. For draws from elsewhere, use ArviZ or "
                 "bayesboot.compare."
             )
-        self.fit = self.groups["least_squares"]
         self.format = int(self.fit.attrs["bayesboot_format"])
         if self.format > FORMAT:
             raise ValueError(
@@ -310,6 +309,15 @@ class Record:
             for name, (numbers, draws) in self._shown().items()
             if draws.size and _is_edited(draws, self.tables.quartiles[numbers], sampled)
         ]
+
+    @property
+    def fit(self) -> xr.Dataset:
+        """The ``least_squares`` group."""
+        return self.groups["least_squares"]
+
+    @fit.setter
+    def fit(self, group: xr.Dataset) -> None:
+        self.groups["least_squares"] = group
 
     def _shown(self) -> dict[str, tuple[Array, Array]]:
         """The quantity numbers and the draws in ``posterior`` of each variable that is ours."""
@@ -426,7 +434,7 @@ class Record:
         fit = self.fit.drop_vars([*tables, *new], errors="ignore")
         used = {dim for variable in fit.data_vars.values() for dim in variable.dims}
         fit = fit.drop_vars([dim for dim in fit.indexes if dim not in used])
-        self.fit = self.groups["least_squares"] = fit.assign({**tables, **new})
+        self.fit = fit.assign({**tables, **new})
 
     def result(self) -> Result:
         """A new container, which shares nothing with the one that was opened."""
@@ -434,9 +442,7 @@ class Record:
         for numbers, draws in self._shown().values():
             self.tables.quartiles[numbers] = quartiles(draws)
         if self.format == FORMAT:
-            self.groups["least_squares"] = self.groups["least_squares"].assign(
-                self.tables.variables()
-            )
+            self.fit = self.fit.assign(self.tables.variables())
         groups = {name: group.compute().copy(deep=True) for name, group in self.groups.items()}
         attrs = dict(self.attrs)
         for found in (attrs, *(group.attrs for group in groups.values())):

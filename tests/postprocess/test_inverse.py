@@ -150,7 +150,10 @@ def test_a_population_is_the_two_stage_one(topic, name):
 def test_a_population_keeps_dimensions_and_signs():
     scales = np.repeat([0.3, 0.5, 1, 9], 24)
     model = bb.Model(HILL, {"x": np.tile(X, 4) * scales, "y": np.tile(Y, 4), "g": scales})
-    table = bb.interval(bb.population(model.effective_dose(sample(model, by="g"), [10, 50])))
+    population = bb.population(model.effective_dose(sample(model, by="g"), [10, 50]))
+    with messages() as told:
+        table = bb.interval(population)
+    assert not told
     assert (
         table.estimate["ED[50]"] == pytest.approx(table.estimate["ec50"])
         and "ED_sd[10]" in table.index

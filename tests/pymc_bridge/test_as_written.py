@@ -55,6 +55,21 @@ def test_grouped_trials_beside_another_likelihood(run):
     np.testing.assert_allclose(widths(grouped), widths(single), rtol=0.35)
 
 
+def test_a_prior_pulls_on_calibrated_counts_only_once(run):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    y = rng.binomial(1, stats.logistic.cdf(1.5 * x))
+    with pm.Model():
+        pm.Bernoulli("y", logit_p=pm.Normal("b", 0, 0.4) * x, observed=y)
+        result, _ = run(draws=500, calibrate=True)
+    grid = np.linspace(0, 3, 600)
+    density = stats.norm.pdf(grid, 0, 0.4) * np.exp(
+        stats.logistic.logcdf(np.outer(grid, (2 * y - 1) * x)).sum(1)
+    )
+    draws = draws_of(result, "b")
+    assert abs(draws.mean() - np.average(grid, weights=density)) < 0.2 * draws.std()
+
+
 def test_an_angle_at_the_cut_has_an_interval_about_its_estimate(run):
     base, found = np.random.default_rng(1).vonmises(0, 4, 80), []
     for shift in (0, np.pi - stats.circmean(base, np.pi, -np.pi) - 0.01):
