@@ -289,9 +289,14 @@ class PyMCTarget:
                 return InflatedRefits(refit, InflatedWeights(seed, None))
             refits = model.calibrator(sandwich, seed)
             root = _root(density.penalty_curvature(mode.theta[:, None])[0], scale)
-            if led.hierarchical or not root.size:
+            # Counts drawn about the fit lack the residuals that balance the penalty's slope.
+            pull = density.weighted.slope(mode.theta[:, None], np.zeros((1, density.n_rows)))[1]
+            offset = -pull[:, 0] if binomial else np.zeros(scale.size)
+            if led.hierarchical:
+                root = root[:0]
+            if not root.size and not offset.any():
                 return refits
-            return RandomPenalty(refits, root, log_room(density, mode))
+            return RandomPenalty(refits, offset, root, log_room(density, mode))
 
         labels = [
             scalar_label(v.name, cell)

@@ -111,11 +111,12 @@ class RandomPenalty:
     """A `Calibrator` whose refits also get a random slope of the penalty."""
 
     refits: Any  # a calibrator with a `refitter` and a `seed`
+    offset: Array  # (p,), the mean slope
     root: Array  # (k, p), of the penalty's curvature
     room: Array
 
     def _slopes(self, rng: np.random.Generator, size: int) -> Array:
-        return rng.standard_normal((size, len(self.root))) @ self.root
+        return self.offset + rng.standard_normal((size, len(self.root))) @ self.root
 
     def __call__(self, units: list[Units], sets: Array, first: int, count: int) -> dict[str, Array]:
         """Consecutive draws: ``values`` and ``status``, as from a `Batch`."""

@@ -263,10 +263,6 @@ class WorkingModel:
         )
         columns = np.reshape(self.predictors, (-1, 1, n))
         y = divide(density.successes, trials)
-        # The priors pull on each refit, so the counts are drawn about means without that pull.
-        sd = np.sqrt(divide(mean * (1 - mean), trials))
-        pull = left[0] @ np.linalg.lstsq(left[0], divide(y - mean, sd)[0], _ROUNDING)[0]
-        mean = (mean + sd * pull).clip(0, 1)
         return CountRefits.about(self.refitter, y, mean, trials, columns, rows, seed)
 
     def _calibrator(self, sandwich: Sandwich, seed: int) -> WorkingRefits:
