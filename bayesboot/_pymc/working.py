@@ -27,6 +27,7 @@ from bayesboot._pymc.program import split_inputs, uncompiled
 _WORDS = 2**16  # the values of a random word
 _CLEAR = 1.5  # standard errors above its bound, from which a coordinate moves by factors
 _LEAST_LEFT = 0.1  # share of a scale's rows taken as not fitted, which bounds its correction
+_LEAST_COUNT = 1e-4  # expected, in place of none: below Jeffreys' lower 95% limit
 _ROUNDING = 1e-8  # relative
 
 
@@ -263,7 +264,23 @@ class WorkingModel:
         )
         columns = np.reshape(self.predictors, (-1, 1, n))
         y = divide(density.successes, trials)
-        return CountRefits.about(self.refitter, y, mean, trials, columns, rows, seed)
+        refits = CountRefits.about(self.refitter, y, mean, trials, columns, rows, seed)
+        return self._off_the_edge(refits) if (mean * (1 - mean) == 0).any() else refits
+
+    def _off_the_edge(self, refits: CountRefits) -> CountRefits:
+        """A chance of 0 or 1 has no leverage and admits no other count, so look just inside."""
+        density, theta = self.density, self.mode.theta
+        span = np.minimum(density.upper - density.lower, 1) * self.mode.on_bound
+        step = _LEAST_COUNT / density.trials.sum() * span
+        rules = replace(
+            self.refitter.rules, lower=self.mode.lower + step, upper=density.upper - step
+        )
+        inside = theta.clip(rules.lower, rules.upper)[:, None]
+        rows = [part[0, :, -1].T for part in density.fisher_rows(inside)]
+        left = linalg.orth(np.vstack([*rows, self.jacobian[~self.weighted]]))
+        leverage = (left[None, : density.n_rows] ** 2).sum(-1)
+        refitter = replace(self.refitter, theta=inside, rules=rules)
+        return replace(refits, refitter=refitter, leverage=leverage)
 
     def _calibrator(self, sandwich: Sandwich, seed: int) -> WorkingRefits:
         density, mode, jacobian = self.density, self.mode, self.jacobian[self.weighted]

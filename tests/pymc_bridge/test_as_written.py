@@ -70,6 +70,20 @@ def test_a_prior_pulls_on_calibrated_counts_only_once(run):
     assert abs(draws.mean() - np.average(grid, weights=density)) < 0.2 * draws.std()
 
 
+@pytest.mark.parametrize("edge", [0, 10])
+def test_a_group_with_none_or_all_responding_gets_jeffreys_interval(run, edge):
+    with pm.Model():
+        chance = pm.Beta("p", 1, 1, shape=2)
+        pm.Binomial("y", 10, chance[[0, 0, 1, 1]], observed=[edge, edge, 3, 5])
+        result, _ = run(draws=1000)
+    with pytest.warns(bb.BootstrapWarning, match="on a bound") as caught:
+        table = bb.interval(result)
+    assert len(caught) == 1
+    successes = np.array([[2 * edge], [8]])
+    jeffreys = stats.beta.ppf([0.025, 0.975], successes + 0.5, 20.5 - successes)
+    np.testing.assert_allclose(table[["lower", "upper"]], jeffreys, atol=0.015)
+
+
 def test_an_angle_at_the_cut_has_an_interval_about_its_estimate(run):
     base, found = np.random.default_rng(1).vonmises(0, 4, 80), []
     for shift in (0, np.pi - stats.circmean(base, np.pi, -np.pi) - 0.01):
