@@ -144,7 +144,7 @@ class Column:
     def labels(self) -> np.ndarray:
         """The cells as written, with NaN for a missing one."""
         labels = [np.nan if cell in MISSING_LABELS else written(cell) for cell in self.cells]
-        return np.array(labels, dtype=object)[self._codes]
+        return pd.Series(np.array(labels, dtype=object)).values.take(self._codes)
 
     def seconds(self) -> np.ndarray | None:
         """The cells in seconds, if they are clock times."""

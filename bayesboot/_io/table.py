@@ -113,7 +113,7 @@ class Table:
         return marks | self._body.marks if self._body else marks
 
     def _text_notes(self, data: dict[str, np.ndarray], names: Sequence[str] = ()) -> list[Finding]:
-        columns = (self._column(name).cells for name in data if data[name].dtype == object)
+        columns = (self._column(name).cells for name in data if data[name].dtype.kind == "O")
         texts = [*names, *(cell for cells in columns for cell in cells)]
         if self._grid.sheet is not None:
             return [UNSAVED_FORMULA(text=quote(text)) for text in texts if text[:1] == "="][:1]
