@@ -10,6 +10,7 @@ import pymc as pm
 from tests.benchmarks import common
 
 NAMES = ["b1", "b2", "b3"]
+SIZE = {"draws": 2500, "chains": 4, "cores": 2}
 
 
 def timed(function):
@@ -22,44 +23,38 @@ def effective(result):
     return min(float(ess[name]) for name in NAMES)
 
 
+def in_turn(samplers, rounds):
+    """Rows for functions that return a result and its time. The first round is not counted."""
+    runs = [{name: run() for name, run in samplers.items()} for _ in range(rounds + 1)][1:]
+    for name in samplers:
+        ess, spent = np.median([(effective(run[name][0]), run[name][1]) for run in runs], axis=0)
+        yield {
+            "Sampler": name,
+            "sampling, s": f"{spent:.3f}",
+            "smallest ESS": f"{ess:,.0f}",
+            "ESS per second": f"{ess / spent:,.0f}",
+        }
+
+
 if __name__ == "__main__":
     common.begin()
     case = common.chwirut1()
-    model, size = case.model.to_pymc(), {"draws": 2500, "chains": 4, "cores": 2}
-    # Each entry: the time to compile, and a run that returns its result and its time.
+    model = case.model.to_pymc()
     samplers = {
-        "bayesboot, numba": (
-            timed(lambda: case.sample(4, engine="numba"))[1],
-            lambda: timed(lambda: case.sample(engine="numba")),
-        ),
-        "bayesboot, defaults": (0.0, lambda: timed(case.sample)),
+        "bayesboot, compiled": lambda: timed(lambda: case.sample(engine="numba")),
+        "bayesboot, `calibrate=True`": lambda: timed(lambda: case.sample(calibrate=True)),
     }
-
-    def nuts():
-        result = pm.sample(model=model, nuts_sampler="pymc", quiet=True, **size)
-        return result, float(result["posterior"].attrs["sampling_time"])
-
-    (_, sampling), total = timed(nuts)
-    samplers["PyMC's NUTS"] = (total - sampling, nuts)
     if find_spec("nutpie"):
         import nutpie
 
-        compiled, compiling = timed(lambda: nutpie.compile_pymc_model(model))
-        samplers["nutpie"] = (
-            compiling,
-            lambda: timed(lambda: nutpie.sample(compiled, progress_bar=False, **size)),
+        compiled = nutpie.compile_pymc_model(model)
+        samplers["nutpie"] = lambda: timed(
+            lambda: nutpie.sample(compiled, progress_bar=False, **SIZE)
         )
-    runs = {name: [] for name in samplers}
-    for _ in range(7):  # in turn, so that a slow spell hits them all
-        for name, (_, run) in samplers.items():
-            run()  # pays for the page faults that follow PyMC's forks
-            result, spent = run()
-            runs[name].append((effective(result), spent))
-    rows = []
-    for name, (compiling, _) in samplers.items():
-        ess, spent = np.median(runs[name], axis=0)
-        rows.append(
-            {"Sampler": name, "compiling, s": f"{compiling:.1f}", "sampling, s": f"{spent:.3f}"}
-        )
-        rows[-1] |= {"smallest ESS": f"{ess:,.0f}", "ESS per second": f"{ess / spent:,.0f}"}
-    common.markdown(rows)
+
+    def nuts():
+        result = pm.sample(model=model, nuts_sampler="pymc", quiet=True, **SIZE)
+        return result, float(result["posterior"].attrs["sampling_time"])
+
+    # PyMC forks, and the page faults that follow would slow the others, so it comes last.
+    common.markdown([*in_turn(samplers, 21), *in_turn({"PyMC's NUTS": nuts}, 5)])

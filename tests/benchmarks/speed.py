@@ -1,6 +1,7 @@
 """The figures of docs/benchmarks.md: ``python -m tests.benchmarks.speed [PART ...]``."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -66,8 +67,9 @@ def floor():
     markdown(rows)
 
 
-def _fresh(code):
-    return json.loads(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))
+def _fresh(code, **variables):
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    return json.loads(subprocess.check_output(command, env=os.environ | variables))
 
 
 def first():
@@ -78,9 +80,15 @@ def first():
         "bb.sample(m, progressbar=False, {options}); print(time.perf_counter() - began)"
     )
     start = {"b1": 0.1, "b2": 0.01, "b3": 0.02}
-    runs = {"defaults": (start, ""), "no start": (None, ""), "numba": (start, "engine='numba'")}
+    runs = {
+        "defaults": (start, "", {}),
+        "no start": (None, "", {}),
+        "compiling": (start, "engine='numba'", {"BAYESBOOT_CACHE": ""}),
+        "compiled, from disk": (start, "engine='numba'", {}),
+    }
     times = {
-        k: [_fresh(code.format(start=s, options=o)) for _ in range(3)] for k, (s, o) in runs.items()
+        name: [_fresh(code.format(start=s, options=o), **variables) for _ in range(3)]
+        for name, (s, o, variables) in runs.items()
     }
     markdown([{f"{name}, s": f"{np.median(found):.2f}" for name, found in times.items()}])
 
