@@ -18,7 +18,12 @@ html_theme = "pydata_sphinx_theme"
 html_title = f"bayesboot {release}"
 html_show_copyright = html_show_sourcelink = False
 html_sidebars = {"index": [], "tutorial": []}
-html_theme_options = {"header_links_before_dropdown": 6, "show_toc_level": 2}
+html_static_path, html_css_files = ["_static"], ["site.css"]
+html_theme_options = {
+    "header_links_before_dropdown": 6,
+    "show_toc_level": 2,
+    "secondary_sidebar_items": {"api": ["page-toc"], "tutorial": ["page-toc"]},
+}
 
 
 def _relink(app: Any, page: str, source: list[str]) -> None:
