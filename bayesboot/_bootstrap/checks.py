@@ -52,13 +52,15 @@ def check_run(
     tolerated = FAILED_SHARE if calibrated else 0.0
     failed = status != Status.CONVERGED
     matters = failed.mean(-1) > tolerated
+    words = of_draws.CAUSES_WITH_ZEROS if zeros else of_draws.CAUSES
     if calibrated:
         matters |= distorted(values, failed).any(0)
+        words = of_draws.CAUSES_IF_CALIBRATED
     return [
         *prepared.notes,
         *_left_out(prepared),
         *_by_code(prepared),
-        *_failed_draws(prepared, status, matters, zeros and not calibrated),
+        *_failed_draws(prepared, status, matters, words),
         *_on_bounds(prepared, tables, values, labels, tolerated),
         *([] if calibrated else _width(prepared, tables, widening, labels)),
     ]
@@ -107,7 +109,9 @@ def _by_code(prepared: Prepared) -> list[Finding]:
     ]
 
 
-def _failed_draws(prepared: Prepared, status: Array, matters: Array, zeros: bool) -> list[Finding]:
+def _failed_draws(
+    prepared: Prepared, status: Array, matters: Array, words: dict[str, str]
+) -> list[Finding]:
     """One warning for the levels where it `matters` and that no other warning explains."""
     explained = np.array([any(n.code in _FLAT for n in level.notes) for level in prepared.levels])
     failed = (status != Status.CONVERGED) & (matters & ~explained)[:, None]
@@ -118,7 +122,6 @@ def _failed_draws(prepared: Prepared, status: Array, matters: Array, zeros: bool
     if prepared.by is not None:
         order = np.argsort(-failed.sum(1), kind="stable")[: failed.any(1).sum()]
         where = f", in {_which_levels(prepared, [prepared.levels[i].label for i in order])}"
-    words = of_draws.CAUSES_WITH_ZEROS if zeros else of_draws.CAUSES
     causes = joined(
         message("{count} {cause}.", count=counts[s], cause=words[Status(s).name])
         for s in np.argsort(-counts).tolist()

@@ -38,6 +38,11 @@ CAUSES: dict[str, str] = {
     "intervals too narrow; return a quantity that is defined under any weights, such as a mean in "
     "place of its logarithm",
 }
+#: The same for calibrated draws, whose slowest are not waited for.
+CAUSES_IF_CALIBRATED = CAUSES | {
+    "ITERATION_LIMIT": "were stopped far out in a tail, where the data barely determine a "
+    "parameter; prefer quantiles to means and standard deviations, or give bounds",
+}
 #: The same for weights that can be zero, which are then the likelier cause.
 CAUSES_WITH_ZEROS = CAUSES | {
     "NOT_UNIQUE": message(
