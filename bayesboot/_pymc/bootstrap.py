@@ -289,12 +289,10 @@ class PyMCTarget:
                 return InflatedRefits(refit, InflatedWeights(seed, None))
             refits = model.calibrator(sandwich, seed)
             root = _root(density.penalty_curvature(mode.theta[:, None])[0], scale)
-            # Counts drawn about the fit lack the residuals that balance the penalty's slope.
-            pull = density.weighted.slope(mode.theta[:, None], np.zeros((1, density.n_rows)))[1]
-            offset = -pull[:, 0] if binomial else np.zeros(scale.size)
-            if led.hierarchical:
-                root = root[:0]
-            if not root.size and not offset.any():
+            offset = model.centring_slope()
+            if led.hierarchical:  # no slope mends its spread, or frees a collapsed scale
+                root, offset = root[:0], np.where(mode.on_bound, 0, offset)
+            if not (root.size or offset.any()):
                 return refits
             return RandomPenalty(refits, offset, root, log_room(density, mode))
 

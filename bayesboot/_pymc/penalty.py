@@ -111,7 +111,7 @@ class RandomPenalty:
     """A `Calibrator` whose refits also get a random slope of the penalty."""
 
     refits: Any  # a calibrator with a `refitter` and a `seed`
-    offset: Array  # (p,), the mean slope
+    offset: Array  # (p,), the mean slope, which centres the draws
     root: Array  # (k, p), of the penalty's curvature
     room: Array
 

@@ -45,7 +45,8 @@ class _UnitNoise:
         noise = ResponseNoise.of(sandwich, unshaped, unshaped[None])
         # A row's own curvature grows with its residual, so its leverage understates its dof.
         dof = sandwich.variances(np.eye(sandwich.basis.left.shape[-1])[None]).dof
-        return cls(replace(noise, dof=np.full(noise.dof.shape, np.median(dof))), rows, basis)
+        noise = replace(noise, dof=np.full(noise.dof.shape, np.median(dof)), offset=None)
+        return cls(noise, rows, basis)
 
     @property
     def width(self) -> int:
@@ -90,7 +91,7 @@ class _FamilyNoise:
         mean, along = rows.mean[None], np.array(predictors or [rows.mean])[:, None]
         if not scales.size:  # the family's variance function is the only shape of its noise
             mean, along = 0 * mean, 0 * along
-        noise = ResponseNoise.of(sandwich, mean, along)
+        noise = replace(ResponseNoise.of(sandwich, mean, along), offset=None)
         return cls(noise, rows.role, scaled, basis, left, dof)
 
     @property
@@ -251,6 +252,16 @@ class WorkingModel:
         """Given the sandwich of the working rows."""
         with uncompiled():
             return (self._counts if self.binomial else self._calibrator)(sandwich, seed)
+
+    def centring_slope(self) -> Array:
+        """The linear term with which a refit without noise would stay at the mode, unpressed.
+
+        A `Model` shifts its response for that, but here the residuals also balance the priors.
+        Counts that are drawn anew have no residuals, and leave the priors' slope alone to cancel.
+        """
+        weights = np.full((1, self.density.n_rows), 0.0 if self.binomial else 1.0)
+        slope = self.density.weighted.slope(self.mode.theta[:, None], weights)[1][:, 0]
+        return np.where((self.binomial | self.mode.on_bound) & np.isfinite(slope), -slope, 0)
 
     def _counts(self, sandwich: Sandwich, seed: int) -> CountRefits:
         density, n = self.density, self.density.n_rows

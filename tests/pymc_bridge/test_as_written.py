@@ -55,17 +55,33 @@ def test_grouped_trials_beside_another_likelihood(run):
     np.testing.assert_allclose(widths(grouped), widths(single), rtol=0.35)
 
 
-def test_a_prior_pulls_on_calibrated_counts_only_once(run):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=200)
-    y = rng.binomial(1, stats.logistic.cdf(1.5 * x))
+LIKELIHOODS = {
+    "bernoulli": (
+        lambda z, y: pm.Bernoulli("y", logit_p=z, observed=y),
+        lambda z: stats.bernoulli(stats.logistic.cdf(z)),
+    ),
+    "normal": (lambda z, y: pm.Normal("y", z, 1, observed=y), stats.norm),
+    "poisson": (
+        lambda z, y: pm.Poisson("y", pm.math.exp(z), observed=y),
+        lambda z: stats.poisson(np.exp(z)),
+    ),
+    "gumbel": (lambda z, y: pm.Gumbel("y", z, 1, observed=y), stats.gumbel_r),
+}
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(200) // 2], ids=["rows", "clusters"])
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_a_prior_pulls_on_calibrated_draws_only_once(run, name, cluster):
+    (likelihood, law), rng = LIKELIHOODS[name], np.random.default_rng(0)
+    x = rng.uniform(-1.5, 1.5, 200)
+    y = law(x).rvs(random_state=rng)
     with pm.Model():
-        pm.Bernoulli("y", logit_p=pm.Normal("b", 0, 0.4) * x, observed=y)
-        result, _ = run(draws=500, calibrate=True)
-    grid = np.linspace(0, 3, 600)
-    density = stats.norm.pdf(grid, 0, 0.4) * np.exp(
-        stats.logistic.logcdf(np.outer(grid, (2 * y - 1) * x)).sum(1)
-    )
+        likelihood(pm.Normal("b", 0, 0.2) * x, y)
+        result, _ = run(draws=500, calibrate=True, cluster=cluster)
+    grid = np.linspace(0, 2, 600)
+    rows = law(np.outer(grid, x))
+    log_density = (rows.logpmf if hasattr(rows.dist, "logpmf") else rows.logpdf)(y).sum(1)
+    density = stats.norm.pdf(grid, 0, 0.2) * np.exp(log_density - log_density.max())
     draws = draws_of(result, "b")
     assert abs(draws.mean() - np.average(grid, weights=density)) < 0.2 * draws.std()
 
