@@ -21,6 +21,11 @@ def reference(name):
     return DATA / name
 
 
+def if_present(parameters):
+    """Parameters for a test that calls `reference`; without the folder one, so it skips once."""
+    return parameters if DATA.is_dir() else parameters[:1]
+
+
 def cases(name, *variants):
     """Parameters for a test that calls `entry`: each name in a JSON list, with each variant.
 

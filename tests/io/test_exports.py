@@ -7,7 +7,7 @@ import zipfile
 import pytest
 
 from bayesboot._io.table import load, read_table
-from tests.shared import reference
+from tests.shared import if_present, reference
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PREAMBLE = (
@@ -22,21 +22,21 @@ def read(path, **options):
         return read_table(path, **options), {warning.message.code for warning in caught}
 
 
-@pytest.mark.parametrize(
-    ("name", "header_row", "shape", "first"),
-    [
-        ("gcplyr_Rep1.csv", None, (97, 98), {"Time": "0:14:16", "A1": 0.086}),
-        ("nist_Misra1a.dat", None, (14, 2), {"y": 10.07, "x": 77.6}),
-        ("nist_Misra1a.dat", 60, (14, 2), {"y": 10.07, "x": 77.6}),
-        ("qurve_wide_replicates.txt", None, (85, 25), {"Time": 0, "pSEVA634-GFP": 0.139}),
-        ("spec_CRAIC_export.txt", 0, (3761, 2), {"column_1": 280.11}),
-        ("spec_OO_comma.txt", 0, (2048, 2), {"column_2": 401.471}),
-        ("spec_OOusb4000.txt", 0, (3648, 2), {"column_1": 178.65}),
-        ("spec_avantes_export.ttt", None, (401, 2), {"Wave": 300}),
-        ("spec_jazspec.jaz", None, (2048, 5), {"W": 190.8535}),
-        ("tecan_magellan_ELISA.xlsx", None, (384, 3), {"Well positions": "A1", "Label1": 0.0557}),
-    ],
-)
+EXPORTS = [
+    ("gcplyr_Rep1.csv", None, (97, 98), {"Time": "0:14:16", "A1": 0.086}),
+    ("nist_Misra1a.dat", None, (14, 2), {"y": 10.07, "x": 77.6}),
+    ("nist_Misra1a.dat", 60, (14, 2), {"y": 10.07, "x": 77.6}),
+    ("qurve_wide_replicates.txt", None, (85, 25), {"Time": 0, "pSEVA634-GFP": 0.139}),
+    ("spec_CRAIC_export.txt", 0, (3761, 2), {"column_1": 280.11}),
+    ("spec_OO_comma.txt", 0, (2048, 2), {"column_2": 401.471}),
+    ("spec_OOusb4000.txt", 0, (3648, 2), {"column_1": 178.65}),
+    ("spec_avantes_export.ttt", None, (401, 2), {"Wave": 300}),
+    ("spec_jazspec.jaz", None, (2048, 5), {"W": 190.8535}),
+    ("tecan_magellan_ELISA.xlsx", None, (384, 3), {"Well positions": "A1", "Label1": 0.0557}),
+]
+
+
+@pytest.mark.parametrize(("name", "header_row", "shape", "first"), if_present(EXPORTS))
 def test_real_exports(name, header_row, shape, first):
     frame, _ = read(reference(f"exports/{name}"), header_row=header_row)
     assert (frame.shape, frame.iloc[0][list(first)].to_dict()) == (shape, first)
