@@ -53,7 +53,7 @@ def quantile(ordered: Array, level: Array | float) -> Array:
 
 @np.errstate(all="ignore")
 def distorted(draws: Array, failed: Array) -> Array:
-    """Whether the `failed` draws double the standard deviation of each quantity's (..., S)."""
+    """For each quantity's `draws` (..., S), whether the `failed` ones double their spread."""
     if not failed.any():
         return np.zeros(draws.shape[:-1], bool)
     sound = np.broadcast_to(~failed | failed.all(-1, keepdims=True), draws.shape)

@@ -2,7 +2,6 @@
 
 import warnings
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +57,7 @@ class Body:
         settled = len(self.marks) == 1 or (not self.marks and self._delimiter == ",")
         padded = (kinds == cells.Cell.ZERO_PADDED).any(axis=0)
         self.numbers: dict[int, np.ndarray] = {}
-        self.text: dict[int, Any] = {}
+        self.text: dict[int, cells.Values] = {}
         for position, values in self._read().items():
             if values.dtype.kind in ("if" if settled else "i") and not padded[position]:
                 if (
@@ -78,7 +77,7 @@ class Body:
         if wanted := positions - self.text.keys():
             self.text |= self._read(list(wanted))
 
-    def _read(self, as_text: list[int] | None = None) -> dict[int, Any]:
+    def _read(self, as_text: list[int] | None = None) -> dict[int, cells.Values]:
         texts, spaced = iter(self._texts), self._delimiter == WHITESPACE
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(

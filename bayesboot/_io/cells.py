@@ -3,11 +3,15 @@
 import re
 from collections.abc import Callable, Collection
 from enum import IntEnum
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayesboot._io.grid import STORED, Grid, Options, option, quote, written
+
+#: Text stays in pandas' own arrays, since converting it to objects and back is slow.
+Values: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 
 class Cell(IntEnum):
@@ -129,7 +133,7 @@ class Column:
     """The text of one column. Each distinct cell is converted once."""
 
     def __init__(
-        self, cells: np.ndarray, place: Callable[[int], str], grid: Grid, options: Options
+        self, cells: Values, place: Callable[[int], str], grid: Grid, options: Options
     ) -> None:
         self._codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         self._place, self._grid, self._options = place, grid, options
@@ -141,7 +145,7 @@ class Column:
         self._mostly_numbers = self._counts[Cell.INTEGER :].sum() >= max(1, self._counts[Cell.TEXT])
         self.marks = proven_marks(self._kinds) if self._mostly_numbers else set()
 
-    def labels(self) -> np.ndarray:
+    def labels(self) -> Values:
         """The cells as written, with NaN for a missing one."""
         labels = [np.nan if cell in MISSING_LABELS else written(cell) for cell in self.cells]
         return pd.Series(np.array(labels, dtype=object)).values.take(self._codes)
@@ -170,7 +174,7 @@ class Column:
             raise self._not_a_number(int(np.isinf(values).argmax()), "finite number")
         return values[self._codes]
 
-    def inferred(self, table: Marks) -> np.ndarray:
+    def inferred(self, table: Marks) -> Values:
         """The cells as integers, floats or text, whichever loses nothing."""
         if not self._mostly_numbers:
             if all(cell in MISSING_LABELS for cell in self.cells):

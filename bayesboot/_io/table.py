@@ -17,7 +17,7 @@ import pandas as pd
 from bayesboot._diagnostics.of_data import ENCODING_ASSUMED, REPEATED_NAME, UNSAVED_FORMULA
 from bayesboot._diagnostics.warning import Finding, warn
 from bayesboot._io.body import Body, regular_blocks
-from bayesboot._io.cells import Column, is_number
+from bayesboot._io.cells import Column, Values, is_number
 from bayesboot._io.grid import WHITESPACE, Grid, Options, check_options, option, quote
 from bayesboot._io.layout import STATISTIC, Layout, find_layout
 from bayesboot._io.sources import decode, read_sheet, split_again, split_text
@@ -112,7 +112,7 @@ class Table:
         marks = set().union(*(self._column(name).marks for name in names))
         return marks | self._body.marks if self._body else marks
 
-    def _text_notes(self, data: dict[str, np.ndarray], names: Sequence[str] = ()) -> list[Finding]:
+    def _text_notes(self, data: dict[str, Values], names: Sequence[str] = ()) -> list[Finding]:
         columns = (self._column(name).cells for name in data if data[name].dtype.kind == "O")
         texts = [*names, *(cell for cells in columns for cell in cells)]
         if self._grid.sheet is not None:

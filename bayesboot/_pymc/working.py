@@ -257,11 +257,13 @@ class WorkingModel:
         """The linear term with which a refit without noise would stay at the mode, unpressed.
 
         A `Model` shifts its response for that, but here the residuals also balance the priors.
-        Counts that are drawn anew have no residuals, and leave the priors' slope alone to cancel.
         """
-        weights = np.full((1, self.density.n_rows), 0.0 if self.binomial else 1.0)
-        slope = self.density.weighted.slope(self.mode.theta[:, None], weights)[1][:, 0]
-        return np.where((self.binomial | self.mode.on_bound) & np.isfinite(slope), -slope, 0)
+        density, theta = self.density, self.mode.theta[:, None]
+        if self.binomial:  # counts drawn anew have no residuals, so only the priors have a slope
+            slope = density.weighted.slope(theta, np.zeros((1, density.n_rows)))[1][:, 0]
+        else:
+            slope = np.where(self.mode.on_bound, density.slope(theta)[1][:, 0], 0)
+        return np.where(np.isfinite(slope), -slope, 0)
 
     def _counts(self, sandwich: Sandwich, seed: int) -> CountRefits:
         density, n = self.density, self.density.n_rows

@@ -163,7 +163,7 @@ def test_curved_valleys_in_several_levels():
 
 
 def test_failed_calibrated_draws_name_only_the_levels_where_they_matter():
-    """Subject 9 has no reading before its peak; most others lose a few draws far out in a tail."""
+    """Subject 9 peaks by its second sample; most others lose a few draws far out in a tail."""
     model = bb.Model("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", bb.load_example("theoph"))
     with messages() as told:
         result = bb.sample(model, by="Subject", calibrate=True, random_seed=1)
